@@ -1,0 +1,1 @@
+"""The presets. The build installs this folder as `shsodm_garage.presets`."""
