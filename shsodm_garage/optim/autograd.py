@@ -1,0 +1,88 @@
+"""A list of parameters as one vector, and a loss's derivatives with respect to it."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from shsodm_garage.optim.checks import check_finite
+
+Closure = Callable[[], Tensor]
+
+
+def flatten(tensors: Sequence[Tensor]) -> Tensor:
+    return torch.cat([tensor.reshape(-1) for tensor in tensors])
+
+
+def read(parameters: Sequence[Tensor]) -> Tensor:
+    """A copy of the parameters, as one vector."""
+    return flatten([parameter.detach() for parameter in parameters])
+
+
+@torch.no_grad()
+def write(parameters: Sequence[Tensor], vector: Tensor) -> None:
+    pieces = vector.split([parameter.numel() for parameter in parameters])
+    for parameter, piece in zip(parameters, pieces, strict=True):
+        parameter.copy_(piece.view(parameter.shape))
+
+
+def pull_back(
+    output: Tensor, inputs: Sequence[Tensor], vector: Tensor | None, create_graph: bool = False
+) -> Tensor:
+    """vᵀ ∂output/∂inputs as one vector, with zeros where there is no dependence."""
+    if not output.requires_grad:
+        return torch.zeros_like(read(inputs))
+    with torch.enable_grad():
+        pieces = torch.autograd.grad(
+            output,
+            inputs,
+            vector,
+            retain_graph=True,
+            create_graph=create_graph,
+            materialize_grads=True,
+        )
+        return flatten(pieces)
+
+
+class LossDerivatives:
+    """The gradient and Hessian of `closure()` at the parameters' present values.
+
+    One graph serves every product, and it stays valid when the parameters move on.
+    """
+
+    def __init__(
+        self,
+        parameters: Sequence[Tensor],
+        closure: Closure,
+        hessian_closure: Closure | None = None,
+    ) -> None:
+        self._parameters = parameters
+        storages = {parameter.untyped_storage().data_ptr() for parameter in parameters}
+
+        def detach_from_parameters(tensor: Tensor) -> Tensor:
+            shared = tensor.layout == torch.strided and (
+                tensor.untyped_storage().data_ptr() in storages
+            )
+            return tensor.detach().clone() if shared else tensor.detach()
+
+        hooks = torch.autograd.graph.saved_tensors_hooks(detach_from_parameters, lambda x: x)
+        with torch.enable_grad(), hooks:
+            loss = evaluate(closure)
+            self._slope = pull_back(loss, parameters, None, create_graph=not hessian_closure)
+            self.loss, self.gradient = loss.detach(), self._slope.detach()
+            if hessian_closure:
+                self._slope = pull_back(evaluate(hessian_closure), parameters, None, True)
+
+    def hvp(self, vector: Tensor) -> Tensor:
+        return pull_back(self._slope, self._parameters, vector)
+
+
+def evaluate(closure: Closure) -> Tensor:
+    loss = closure()
+    if not isinstance(loss, Tensor) or loss.numel() != 1:
+        raise ValueError("the closure must return the loss, as a tensor of one element")
+    if not loss.requires_grad:
+        raise ValueError(
+            "the closure's loss does not depend on any parameter that needs a gradient"
+        )
+    return check_finite("the loss", loss)

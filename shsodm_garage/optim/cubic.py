@@ -1,0 +1,72 @@
+"""SCRN's subsolver: gradient descent on the cubic model."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from shsodm_garage.optim.checks import check_count, check_finite, check_positive
+from shsodm_garage.optim.lanczos import Operator, length
+
+
+@dataclass(frozen=True)
+class CubicStep:
+    """A step d, the products it took, and whether the model's gradient fell to tolerance."""
+
+    direction: Tensor
+    hvp_count: int
+    converged: bool
+
+
+def cubic_step(
+    gradient: Tensor,
+    hvp: Operator,
+    *,
+    rho: float,
+    lipschitz: float,
+    max_steps: int = 100,
+    perturbation: float = 1e-6,
+    tol: float = 1e-4,
+    seed: int = 0,
+) -> CubicStep:
+    """Lower gᵀd + ½dᵀHd + (ρ/6)‖d‖³, the model that `homogeneous_step` solves at C_e = ρ/2.
+
+    If ‖g‖ ≥ l²/ρ the step is the Cauchy step, the model's minimum along −g. Otherwise it is
+    gradient descent from 0 at the rate 1/(20 l), on a gradient perturbed to escape the hard case.
+
+    Args:
+        gradient: g, of shape (n,).
+        hvp: v ↦ Hv.
+        rho: ρ, the Hessian's Lipschitz constant.
+        lipschitz: l, the gradient's Lipschitz constant.
+        max_steps: The most descent steps, of one product each.
+        perturbation: The norm of the random vector added to g.
+        tol: Stop when the perturbed model's gradient is this small, relative to ‖g‖.
+        seed: Seeds the perturbation.
+
+    Raises:
+        NotFiniteError: If g or a product is not finite, or the descent diverges.
+    """
+    check_positive(rho=rho, lipschitz=lipschitz, perturbation=perturbation or None, tol=tol)
+    check_count(max_steps=max_steps)
+    gradient = check_finite("the gradient", gradient.detach())
+    norm = length(gradient)
+
+    if norm >= lipschitz**2 / rho:
+        unit = gradient / norm
+        beta = float(unit @ check_finite("a Hessian-vector product", hvp(unit).detach())) / rho
+        radius = -beta + math.sqrt(beta**2 + 2 * norm / rho)
+        return CubicStep(-radius * unit, hvp_count=1, converged=False)
+
+    generator = torch.Generator().manual_seed(seed)
+    noise = torch.randn(len(gradient), generator=generator, dtype=gradient.dtype)
+    gradient = gradient + (perturbation / noise.norm() * noise).to(gradient.device)
+    rate, bound = 1 / (20 * lipschitz), tol * length(gradient)
+    direction = -rate * gradient  # The first step, from 0, needs no product.
+    for count in range(1, max_steps + 1):
+        slope = gradient + hvp(direction).detach() + 0.5 * rho * direction.norm() * direction
+        if float(check_finite("the cubic model's gradient", slope).norm()) <= bound:
+            return CubicStep(direction, count, converged=True)
+        direction = direction - rate * slope
+    return CubicStep(direction, max_steps, converged=False)

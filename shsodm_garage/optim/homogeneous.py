@@ -1,0 +1,188 @@
+"""The homogeneous step, from a gradient and Hessian-vector products."""
+
+import math
+import sys
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from shsodm_garage.optim.checks import check_count, check_finite, check_positive
+from shsodm_garage.optim.lanczos import (
+    Eigenpair,
+    Lanczos,
+    Operator,
+    leftmost_eigenpair,
+    length,
+    to_host,
+)
+from shsodm_garage.optim.search import Rule, search_delta
+
+
+@dataclass(frozen=True)
+class HomogeneousStep:
+    """A step d, and what it cost.
+
+    Attributes:
+        direction: d, with the gradient's shape, type and device.
+        theta: θ = −λ_min(A(δ)).
+        delta: δ.
+        hvp_count: Hessian-vector products taken.
+        converged: Whether (H + θM)d = −g and H + θM ⪰ 0 were both confirmed to tolerance.
+        norm: ‖d‖, in the metric if there is one.
+        decrease: −(gᵀd + ½dᵀHd), the fall that the quadratic model predicts.
+        ritz_min: The least eigenvalue of the projected Hessian; NaN if the basis is empty.
+        ritz_max: The greatest.
+    """
+
+    direction: Tensor
+    theta: float
+    delta: float
+    hvp_count: int
+    converged: bool
+    norm: float
+    decrease: float
+    ritz_min: float
+    ritz_max: float
+
+
+def homogeneous_step(
+    gradient: Tensor,
+    hvp: Operator,
+    *,
+    c_e: float | None = None,
+    delta: float | None = None,
+    radius: float | None = None,
+    metric: Operator | None = None,
+    max_steps: int | None = None,
+    tol: float | None = None,
+    eps_ls: float = 0.0,
+    eps_eig: float | None = None,
+    seed: int = 0,
+) -> HomogeneousStep:
+    """The step d = v/t from the leftmost eigenvector [v; t] of A(δ) = [[H, g], [gᵀ, −δ]].
+
+    With `c_e`, δ is searched for until θ = C_e‖d‖, and d is the global minimiser of
+
+        gᵀd + ½ dᵀHd + (C_e/3) ‖d‖³.
+
+    With `radius` alone, d minimises the quadratic model within the radius. With none of `c_e`,
+    `delta` and `radius`, C_e is 1.
+
+    Args:
+        gradient: g, of shape (n,), float32 or float64.
+        hvp: v ↦ Hv, for a symmetric H.
+        c_e: The ratio C_e of Algorithm 1.
+        delta: A fixed δ in place of the search. If t = 0 the step is v, of norm 1.
+        radius: Raises δ as far as it takes to bring ‖d‖ within this.
+        metric: v ↦ Mv, for a positive definite M. Every norm becomes √(dᵀMd).
+        max_steps: The most products to take. The step is then the best in the basis so far.
+        tol: The residual to reach, relative to ‖g‖. By default 4e-11, or 2e-5 in float32.
+        eps_ls: ε_ls, the relative tolerance of the search. By default, rounding.
+        eps_eig: ε_eig, the size of the perturbation. By default, the rounding of g.
+        seed: Seeds the Lanczos run that looks for the hard case. No global state is used.
+
+    Raises:
+        NotFiniteError: If g or any product holds a NaN or an infinity.
+    """
+    if c_e is None and delta is None and radius is None:
+        c_e = 1.0
+    rule = Rule(c_e, delta, radius)
+    return Subproblem(gradient, hvp, metric, max_steps, tol, eps_ls, eps_eig, seed).solve(rule)
+
+
+class Subproblem:
+    """One gradient and Hessian, and the Lanczos basis that every δ and every C_e share.
+
+    Lanczos on A(δ) from the last unit vector is Lanczos on H from g, whatever δ is.
+    """
+
+    def __init__(
+        self,
+        gradient: Tensor,
+        hvp: Operator,
+        metric: Operator | None = None,
+        max_steps: int | None = None,
+        tol: float | None = None,
+        eps_ls: float = 0.0,
+        eps_eig: float | None = None,
+        seed: int = 0,
+    ) -> None:
+        if gradient.dim() != 1 or len(gradient) == 0:
+            raise ValueError(f"gradient must be a vector, not of shape {tuple(gradient.shape)}")
+        if gradient.dtype not in (torch.float32, torch.float64):
+            raise ValueError(f"gradient must be float32 or float64, not {gradient.dtype}")
+        check_count(max_steps=max_steps)
+        check_positive(tol=tol, eps_ls=eps_ls or None, eps_eig=eps_eig)
+        self._gradient = check_finite("the gradient", gradient.detach())
+        self._hvp, self._metric, self._seed = hvp, metric, seed
+        self._budget = max_steps or math.inf
+        self._tol = tol or torch.finfo(gradient.dtype).eps ** (2 / 3)
+        self._eps_ls, self._eps_eig = eps_ls, eps_eig
+        self._search_products = 0
+        self._lanczos = Lanczos(hvp, self._gradient, metric)
+        self._lanczos.add(self._gradient)
+
+    @property
+    def hvp_count(self) -> int:
+        return len(self._lanczos) + self._search_products
+
+    def solve(self, rule: Rule) -> HomogeneousStep:
+        step = self._solve_in_basis(rule)
+        if not step.converged or len(self._lanczos) == len(self._gradient):
+            return step
+        # A basis grown from g is blind to eigenvectors that are orthogonal to g: the hard case.
+        lowest = self._leftmost_eigenpair(floor=-step.theta)
+        if lowest is None:
+            return replace(step, converged=False)
+        rounding = 10 * self._lanczos.basis.eps * lowest.spread
+        if lowest.value < -step.theta - rounding:
+            self._lanczos.add(lowest.vector)
+            step = self._solve_in_basis(rule)
+        converged = step.converged and lowest.converged
+        return replace(step, converged=converged, hvp_count=self.hvp_count)
+
+    def _leftmost_eigenpair(self, floor: float) -> Eigenpair | None:
+        limit = self._budget - self.hvp_count - 1  # One is kept, to take the eigenvector in.
+        if limit < 1:
+            return None
+        generator = torch.Generator().manual_seed(self._seed)
+        start = torch.randn(len(self._gradient), generator=generator, dtype=self._gradient.dtype)
+        start = start.to(self._gradient.device)
+        lowest = leftmost_eigenpair(self._hvp, start, self._metric, floor, self._tol, limit)
+        self._search_products += lowest.hvp_count
+        return lowest
+
+    def _solve_in_basis(self, rule: Rule) -> HomogeneousStep:
+        """Grow the basis until the step passes the residual test, or the products run out."""
+        lanczos = self._lanczos
+        if len(lanczos) == 0:  # g = 0
+            zero, theta = torch.zeros_like(self._gradient), rule.least_theta
+            return HomogeneousStep(zero, theta, theta, 0, True, 0.0, 0.0, math.nan, math.nan)
+        while True:
+            values, vectors = lanczos.ritz_pairs()
+            gradient = to_host(lanczos.basis.vectors @ self._gradient) @ vectors
+            eps_eig = self._eps_eig or max(sys.float_info.epsilon * abs(gradient).max(), 1e-150)
+            delta, theta, step = search_delta(values, gradient, rule, self._eps_ls, eps_eig)
+            norm = math.hypot(*step)
+            t = 1.0
+            if rule.delta is not None and rule.radius is None and norm * self._tol > 1:
+                t = 1 / norm  # Zero to tolerance, so v/t is no step: take v.
+                step, norm = t * step, 1.0
+            coordinates = vectors @ step
+            residual = lanczos.residual(coordinates, t * self._gradient)
+            scale = max(length(self._gradient), abs(theta) * lanczos.metric_length(coordinates))
+            converged = lanczos.is_small(residual, coordinates, self._tol * scale)
+            if converged or not lanczos.grow(residual, self._budget - self._search_products):
+                break
+        return HomogeneousStep(
+            direction=check_finite("the step", lanczos.lift(coordinates)),
+            theta=theta,
+            delta=delta,
+            hvp_count=self.hvp_count,
+            converged=converged,
+            norm=norm,
+            decrease=-float(step @ (gradient + 0.5 * values * step)),
+            ritz_min=float(values[0]),
+            ritz_max=float(values[-1]),
+        )
