@@ -1,0 +1,6 @@
+"""The policies that garage lacks."""
+
+from shsodm_garage.policies.mlp import CategoricalMLPPolicy, DiagonalGaussianMLPPolicy
+from shsodm_garage.policies.normaliser import ObservationNormaliser
+
+__all__ = ["CategoricalMLPPolicy", "DiagonalGaussianMLPPolicy", "ObservationNormaliser"]

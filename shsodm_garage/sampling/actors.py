@@ -1,0 +1,103 @@
+"""A policy as a function from a batch of observations to a batch of actions."""
+
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+import torch
+from garage.torch import NonLinearity
+from garage.torch.policies import GaussianMLPPolicy
+from torch import Tensor, nn
+
+from shsodm_garage.policies import (
+    CategoricalMLPPolicy,
+    DiagonalGaussianMLPPolicy,
+    ObservationNormaliser,
+)
+
+Act = Callable[[np.ndarray], np.ndarray]
+
+
+class Actor(Protocol):
+    def seeded(self, seed: int) -> AbstractContextManager[Act]:
+        """Act with noise that depends on the seed, the row and the number of calls alone."""
+
+
+@dataclass
+class PolicyActor:
+    """Any garage policy without memory, through its own `get_actions`."""
+
+    policy: Any
+
+    @contextmanager
+    def seeded(self, seed: int) -> Iterator[Act]:
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(seed)
+            yield lambda observations: np.asarray(self.policy.get_actions(observations)[0])
+
+
+@dataclass
+class TanhMLPActor:
+    """A tanh MLP in NumPy, which spares each step the cost of a torch distribution."""
+
+    layers: list[tuple[np.ndarray, np.ndarray]]
+    normaliser: tuple[np.ndarray, np.ndarray] | None
+    std: np.ndarray | None  # None for a categorical policy.
+
+    def outputs(self, observations: np.ndarray) -> np.ndarray:
+        *hidden, (last_weight, last_bias) = self.layers
+        x = observations.astype(last_weight.dtype)
+        if self.normaliser:
+            (mean, scale), clip = self.normaliser, ObservationNormaliser.CLIP
+            x = np.minimum(np.maximum((x - mean) * scale, -clip), clip)
+        for weight, bias in hidden:
+            x = np.tanh(x.dot(weight) + bias)
+        return x.dot(last_weight) + last_bias
+
+    @contextmanager
+    def seeded(self, seed: int) -> Iterator[Act]:
+        rng = np.random.default_rng(seed)
+
+        def act(observations: np.ndarray) -> np.ndarray:
+            outputs = self.outputs(observations)
+            if self.std is None:
+                return (outputs + rng.gumbel(size=outputs.shape)).argmax(1)
+            return outputs + self.std * rng.standard_normal(outputs.shape, outputs.dtype)
+
+        yield act
+
+
+@torch.no_grad()
+def make_actor(policy: Any) -> Actor:
+    # Exact types, because a subclass may have a `forward` of its own.
+    if type(policy) not in (GaussianMLPPolicy, DiagonalGaussianMLPPolicy, CategoricalMLPPolicy):
+        return PolicyActor(policy)
+    leaves = [m for m in policy.modules() if not list(m.children()) and not _is_container(m)]
+    normaliser = leaves.pop(0) if type(leaves[0]) is ObservationNormaliser else None
+    linears, activations = leaves[::2], leaves[1::2]
+    if not (
+        len(leaves) % 2
+        and all(type(layer) is nn.Linear for layer in linears)
+        and all(map(_is_tanh, activations))
+    ):
+        return PolicyActor(policy)
+    distribution, _ = policy(torch.zeros_like(linears[0].weight[:1]))
+    return TanhMLPActor(
+        layers=[(_array(layer.weight.T), _array(layer.bias)) for layer in linears],
+        normaliser=normaliser and (_array(normaliser.mean), _array(normaliser.scale)),
+        std=None if type(policy) is CategoricalMLPPolicy else _array(distribution.stddev[0]),
+    )
+
+
+def _is_container(module: nn.Module) -> bool:
+    return isinstance(module, nn.ModuleList | nn.Sequential)
+
+
+def _is_tanh(module: nn.Module) -> bool:
+    return type(module) is nn.Tanh or (type(module) is NonLinearity and module.module is torch.tanh)
+
+
+def _array(tensor: Tensor) -> np.ndarray:
+    return tensor.detach().cpu().numpy().copy()

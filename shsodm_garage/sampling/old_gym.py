@@ -1,0 +1,58 @@
+"""An environment written for the old `gym` package, behind Gymnasium's interface."""
+
+import inspect
+from typing import Any
+
+import gymnasium
+from gymnasium import spaces
+
+
+class OldGymEnv(gymnasium.Env):
+    def __init__(self, env: Any) -> None:
+        if not all(hasattr(env, name) for name in ("reset", "step", "action_space")):
+            raise TypeError(f"expected a Gymnasium id or an environment, not {type(env).__name__}")
+        self.env = env
+        self.observation_space = convert_space(env.observation_space)
+        self.action_space = convert_space(env.action_space)
+        arguments = inspect.signature(getattr(env, "unwrapped", env).reset).parameters
+        self._reset_takes_seed = "seed" in arguments  # From gym 0.22.
+        self._reset_gives_info = self._reset_takes_seed and "return_info" not in arguments
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
+        if self._reset_takes_seed:
+            result = self.env.reset(seed=seed)
+            return result if self._reset_gives_info else (result, {})
+        if seed is not None and callable(getattr(self.env, "seed", None)):
+            self.env.seed(seed)
+        return self.env.reset(), {}
+
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        result = self.env.step(action)
+        if len(result) == 5:
+            return result
+        observation, reward, done, info = result
+        truncated = bool(done and info.get("TimeLimit.truncated"))
+        return observation, reward, done and not truncated, truncated, info
+
+    def close(self) -> None:
+        if hasattr(self.env, "close"):
+            self.env.close()
+
+
+def convert_space(space: Any) -> spaces.Space:
+    if isinstance(space, spaces.Space):
+        return space
+    kinds = {kind.__name__ for kind in type(space).__mro__}
+    if "Box" in kinds:
+        return spaces.Box(space.low, space.high, dtype=space.dtype)
+    if "Discrete" in kinds:
+        return spaces.Discrete(space.n, start=getattr(space, "start", 0))
+    if "MultiDiscrete" in kinds:
+        return spaces.MultiDiscrete(space.nvec)
+    if "MultiBinary" in kinds:
+        return spaces.MultiBinary(space.n)
+    if "Tuple" in kinds:
+        return spaces.Tuple(map(convert_space, space.spaces))
+    if "Dict" in kinds:
+        return spaces.Dict([(key, convert_space(part)) for key, part in space.spaces.items()])
+    raise ValueError(f"the gym space {type(space).__name__} is not supported")
