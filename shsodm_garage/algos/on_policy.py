@@ -1,0 +1,113 @@
+"""The loop that all seven algorithms share: sample, weigh, update, log one row."""
+
+import abc
+import time
+from typing import Any
+
+import numpy as np
+import torch
+from dowel import logger, tabular
+from garage import EnvSpec, EpisodeBatch, Trainer, log_performance
+from garage.np.algos import RLAlgorithm
+from garage.sampler import Sampler
+
+from shsodm_garage.estimators import AdvantageEstimator, Batch
+from shsodm_garage.optim.checks import NotFiniteError, check_finite
+from shsodm_garage.policies import ObservationNormaliser
+
+Row = dict[str, float]
+
+
+class OnPolicyAlgorithm(RLAlgorithm):
+    """One policy update an epoch.
+
+    Args:
+        env_spec: The environment's specification.
+        policy: A torch `StochasticPolicy`, on the CPU.
+        baseline: A garage `Baseline`, such as `LinearFeatureBaseline`.
+        sampler: Any garage `Sampler`.
+        **advantage_options: The fields of `AdvantageEstimator`: `discount`, `gae_lambda`,
+            `center_adv`, `discount_weights`, `bootstrap` and `value_lambda`.
+    """
+
+    # What an update logs. dowel wants the same columns in every row, so a gap is NaN.
+    COLUMNS: tuple[str, ...] = ("Step/Accepted", "Step/Norm", "Step/KL", "Policy/Entropy")
+
+    def __init__(
+        self,
+        env_spec: EnvSpec,
+        policy: Any,
+        baseline: Any,
+        sampler: Sampler,
+        **advantage_options: Any,
+    ) -> None:
+        if not (hasattr(baseline, "fit") and hasattr(baseline, "predict")):
+            raise TypeError(
+                "baseline must have fit and predict, as LinearFeatureBaseline and MLPBaseline "
+                f"do; {type(baseline).__name__} does not"
+            )
+        self.policy = policy
+        self.max_episode_length = env_spec.max_episode_length
+        self._env_spec, self._baseline, self._sampler = env_spec, baseline, sampler
+        self._advantages = AdvantageEstimator(**advantage_options)
+
+    def train(self, trainer: Trainer) -> float:
+        """Train for the trainer's epochs, and return the last one's mean return."""
+        mean_return = np.nan
+        for _ in trainer.step_epochs():
+            began = time.perf_counter()
+            episodes = trainer.obtain_episodes(trainer.step_itr, self._batch_size(trainer))
+            tabular.record("Time/Sampling", time.perf_counter() - began)
+            for column, value in self.update(episodes).items():
+                tabular.record(column, value)
+            returns = log_performance(trainer.step_itr, episodes, self._advantages.discount)
+            mean_return = np.mean(returns)
+            trainer.step_itr += 1
+        return float(mean_return)
+
+    def update(self, episodes: EpisodeBatch) -> Row:
+        """Update the policy, the baseline and any normaliser; return the log's columns."""
+        row = dict.fromkeys(self.COLUMNS, np.nan)
+        row |= {"Step/Accepted": 0, "Step/Finite": 1, "Time/Direction": 0.0}
+        began = time.perf_counter()
+        with np.errstate(invalid="ignore"):
+            dtype = next(self.policy.parameters()).dtype
+            batch, paths = self._advantages(episodes, self._baseline, dtype)
+        try:
+            check_finite("an observation", batch.observations.sum())
+            check_finite("a reward or a value", batch.weights)
+            self._baseline.fit(paths)
+            fitted = time.perf_counter()
+            row |= self._update_policy(batch)
+            row["Time/Direction"] = time.perf_counter() - fitted
+            for module in self.policy.modules():
+                if isinstance(module, ObservationNormaliser):
+                    module.update(batch.observations)
+        except NotFiniteError as error:
+            logger.log(f"Step skipped and policy left as it was: {error}")
+            row["Step/Finite"] = 0
+            self._on_skipped_step()
+        row["Time/Update"] = time.perf_counter() - began
+        return row
+
+    def state_dict(self) -> dict[str, Any]:
+        """All that training depends on, bar the sampler, as tensors and plain data."""
+        baseline = self._baseline.get_param_values()
+        if isinstance(baseline, np.ndarray):
+            baseline = torch.from_numpy(baseline)
+        return {"policy": self.policy.state_dict(), "baseline": baseline}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.policy.load_state_dict(state["policy"])
+        baseline = state["baseline"]
+        self._baseline.set_param_values(baseline.numpy() if torch.is_tensor(baseline) else baseline)
+
+    @abc.abstractmethod
+    def _update_policy(self, batch: Batch) -> Row:
+        """Move the policy, or raise NotFiniteError and leave it as it was."""
+
+    def _batch_size(self, trainer: Trainer) -> int | None:
+        return None  # The one given to `trainer.train`.
+
+    def _on_skipped_step(self) -> None:
+        """Drop any state that counted on the step."""

@@ -1,0 +1,156 @@
+"""The update that SHSODM and SCRN share. They differ in `_solve` alone."""
+
+import abc
+import copy
+import math
+from typing import Any
+
+import torch
+from garage import EnvSpec
+from garage.sampler import Sampler
+from torch import Tensor, nn
+from torch.distributions import kl_divergence
+
+from shsodm_garage.algos.device import resolve_device
+from shsodm_garage.algos.on_policy import OnPolicyAlgorithm, Row
+from shsodm_garage.estimators import HESSIANS, Batch, PolicyDerivatives, fisher_operator
+from shsodm_garage.estimators.derivatives import trainable
+from shsodm_garage.optim import NotFiniteError, Operator, metric_basis
+from shsodm_garage.optim.autograd import read, write
+from shsodm_garage.optim.checks import (
+    check_choice,
+    check_count,
+    check_finite,
+    check_fraction,
+    check_positive,
+)
+from shsodm_garage.optim.recursion import Derivatives
+
+BACKTRACK_RATIO = 0.8
+MAX_BACKTRACKS = 15
+
+
+class SecondOrderAlgorithm(OnPolicyAlgorithm):
+    """A policy step from the sampled gradient and Hessian.
+
+    Args:
+        norm: "euclidean" takes the solver's step as it is. "kl" solves in the Fisher metric and
+            backtracks until the mean KL divergence is within `radius` and the surrogate improves.
+        radius: The bound on ‖d‖, or on the mean KL divergence. None needs `norm="euclidean"`.
+        hessian: The estimator: "trajectory" (the paper's), "causal", "step", "phi" or "zero".
+        trace: The decay of the causal estimator's cross terms.
+        fisher_steps: The dimension of the Krylov space that the KL step is solved in.
+        fisher_stride: Estimate the Fisher matrix from one step in this many.
+        fisher_damping: Added to the Fisher matrix's diagonal.
+        device: Where the update runs: "auto", "cpu", "cuda" or "cuda:N". The policy stays on
+            the CPU for the sampler, and a copy goes to the device.
+        **advantage_options: As for `OnPolicyAlgorithm`.
+    """
+
+    COLUMNS = (
+        *OnPolicyAlgorithm.COLUMNS,
+        "Step/Fraction",
+        "Solver/GradientNorm",
+        "Solver/Products",
+    )
+
+    def __init__(
+        self,
+        env_spec: EnvSpec,
+        policy: Any,
+        baseline: Any,
+        sampler: Sampler,
+        *,
+        norm: str = "kl",
+        radius: float | None = 0.05,
+        hessian: str = "trajectory",
+        trace: float = 1.0,
+        fisher_steps: int = 10,
+        fisher_stride: int = 4,
+        fisher_damping: float = 0.01,
+        device: str | torch.device = "cpu",
+        **advantage_options: Any,
+    ) -> None:
+        check_choice("norm", norm, ("kl", "euclidean"))
+        check_choice("hessian", hessian, HESSIANS)
+        check_positive(radius=radius, fisher_damping=fisher_damping)
+        check_count(fisher_steps=fisher_steps, fisher_stride=fisher_stride)
+        check_fraction(trace=trace)
+        if norm == "kl" and radius is None:
+            raise ValueError("norm 'kl' needs a radius")
+        super().__init__(env_spec, policy, baseline, sampler, **advantage_options)
+        self._radius, self._hessian, self._trace = radius, hessian, trace
+        self._max_kl = radius if norm == "kl" else None
+        self._fisher_steps, self._fisher_stride = fisher_steps, fisher_stride
+        self._fisher_damping = fisher_damping
+        self._device = resolve_device(device)
+
+    @abc.abstractmethod
+    def _solve(self, gradient: Tensor, hvp: Operator, radius: float | None) -> tuple[Tensor, Row]:
+        """A step of Euclidean norm at most `radius`, and the solver's log columns."""
+
+    def _estimate(self, policy: nn.Module, batch: Batch, here: PolicyDerivatives) -> Derivatives:
+        return here
+
+    def _update_policy(self, batch: Batch) -> Row:
+        """Algorithm 3's body: estimate g and H, solve for d, and move to x + d."""
+        batch, policy = batch.to(self._device), self._copy_of_policy()
+        here = PolicyDerivatives(policy, batch, self._hessian, self._trace)
+        estimate = self._estimate(policy, batch, here)
+        gradient = check_finite("the gradient", estimate.gradient)
+        if self._max_kl is None:
+            direction, row = self._solve(gradient, estimate.hvp, self._radius)
+        else:
+            direction, row = self._solve_in_fisher_metric(policy, batch, estimate, self._max_kl)
+        row["Solver/GradientNorm"] = float(gradient.norm())
+        row["Policy/Entropy"] = float(here.distribution.entropy().detach().mean())
+        return row | self._move(check_finite("the step", direction), batch, here)
+
+    def _solve_in_fisher_metric(
+        self, policy: nn.Module, batch: Batch, estimate: Derivatives, max_kl: float
+    ) -> tuple[Tensor, Row]:
+        """Solve in coordinates where KL ≈ ½‖d‖², which span a Krylov space of F from g."""
+        observations = batch.observations[:: self._fisher_stride].contiguous()
+        fisher = fisher_operator(policy, observations, self._fisher_damping)
+        basis = metric_basis(estimate.gradient, fisher, self._fisher_steps).vectors
+        if len(basis) == 0:  # g = 0
+            return estimate.gradient, {"Solver/Products": 0}
+        gradient, radius = basis @ estimate.gradient, math.sqrt(2 * max_kl)
+        step, row = self._solve(gradient, lambda v: basis @ estimate.hvp(v @ basis), radius)
+        return step @ basis, row
+
+    @torch.no_grad()
+    def _move(self, direction: Tensor, batch: Batch, here: PolicyDerivatives) -> Row:
+        """Try the step on a copy, so that a rejected one never touches the policy."""
+        candidate = self._copy_of_policy()
+        start = read(trainable(candidate))
+        for backtracks in range(MAX_BACKTRACKS if self._max_kl else 1):
+            fraction = BACKTRACK_RATIO**backtracks
+            write(trainable(candidate), start + fraction * direction)
+            kl, gain = _compare(candidate, batch, here)
+            if self._max_kl is None and not math.isfinite(kl):
+                raise NotFiniteError("the policy after the step is not finite")
+            if self._max_kl is None or (kl <= self._max_kl and gain > 0):
+                write(trainable(self.policy), read(trainable(candidate)).cpu())
+                norm = fraction * float(direction.norm())
+                return {
+                    "Step/Accepted": 1,
+                    "Step/Fraction": fraction,
+                    "Step/Norm": norm,
+                    "Step/KL": kl,
+                }
+        return {"Step/Accepted": 0, "Step/Fraction": 0.0, "Step/Norm": 0.0, "Step/KL": 0.0}
+
+    def _copy_of_policy(self) -> nn.Module:
+        return copy.deepcopy(self.policy).to(self._device)
+
+
+def _compare(candidate: nn.Module, batch: Batch, here: PolicyDerivatives) -> tuple[float, float]:
+    """The mean KL divergence to `candidate`, and its gain in the likelihood-ratio surrogate."""
+    try:
+        distribution = candidate(batch.observations)[0]
+    except ValueError:  # torch refuses a distribution whose parameters are NaN.
+        return math.nan, math.nan
+    log_ratios = distribution.log_prob(batch.actions) - here.log_likelihoods
+    kl = kl_divergence(here.distribution, distribution).mean()
+    return float(kl), float(batch.weights @ log_ratios.expm1())

@@ -1,0 +1,17 @@
+"""A policy and episodes in; advantages, a gradient, and Hessian and Fisher operators out."""
+
+from shsodm_garage.estimators.advantages import AdvantageEstimator, Batch
+from shsodm_garage.estimators.critic import MLPBaseline
+from shsodm_garage.estimators.derivatives import HESSIANS, PolicyDerivatives
+from shsodm_garage.estimators.fisher import fisher_operator
+from shsodm_garage.estimators.variance_reduction import RecursivePolicyEstimate
+
+__all__ = [
+    "HESSIANS",
+    "AdvantageEstimator",
+    "Batch",
+    "MLPBaseline",
+    "PolicyDerivatives",
+    "RecursivePolicyEstimate",
+    "fisher_operator",
+]

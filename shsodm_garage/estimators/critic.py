@@ -1,0 +1,74 @@
+"""A neural value function behind garage's Baseline interface."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from garage import EnvSpec
+from garage.np.baselines import Baseline
+from torch import Tensor
+
+from shsodm_garage.optim.checks import check_count, check_positive
+from shsodm_garage.policies.mlp import tanh_mlp
+
+
+class MLPBaseline(Baseline):
+    """A tanh MLP on normalised observations, fitted by Adam to standardised returns."""
+
+    def __init__(
+        self,
+        env_spec: EnvSpec,
+        hidden_sizes: Sequence[int] = (64, 64),
+        learning_rate: float = 1e-3,
+        epochs: int = 10,
+        minibatch_size: int = 256,
+    ) -> None:
+        check_positive(learning_rate=learning_rate)
+        check_count(epochs=epochs, minibatch_size=minibatch_size)
+        self._network = tanh_mlp(env_spec, hidden_sizes, 1, gain=0.0, normalise=True)
+        self._optimizer = torch.optim.Adam(self._network.parameters(), learning_rate, fused=True)
+        self._epochs, self._minibatch_size = epochs, minibatch_size
+        self._mean, self._std = 0.0, 1.0
+
+    @torch.no_grad()
+    def predict(self, paths: dict[str, np.ndarray]) -> np.ndarray:
+        """The value of each observation (T, O) of one path."""
+        outputs = self._network(torch.as_tensor(paths["observations"]).float())
+        return self._mean + self._std * outputs[:, 0].double().numpy()
+
+    def fit(self, paths: Sequence[dict[str, np.ndarray]]) -> None:
+        observations, returns = (
+            torch.as_tensor(np.concatenate([path[key] for path in paths])).float()
+            for key in ("observations", "returns")
+        )
+        normaliser, body = self._network[0], self._network[1:]
+        normaliser.update(observations)
+        inputs, targets = normaliser(observations), self._standardise(returns)
+        for _ in range(self._epochs):
+            for rows in torch.randperm(len(inputs)).split(self._minibatch_size):
+                loss = torch.nn.functional.mse_loss(body(inputs[rows])[:, 0], targets[rows])
+                self._optimizer.zero_grad()
+                loss.backward()
+                self._optimizer.step()
+
+    @torch.no_grad()
+    def _standardise(self, returns: Tensor) -> Tensor:
+        """Adopt these returns' mean and spread, and rescale the last layer to keep its values."""
+        mean = float(returns.mean())
+        std = max(float(returns.std(correction=0)), 1e-2 * abs(mean), 1e-6)
+        last = self._network[-1]
+        if self._optimizer.state:
+            last.weight *= self._std / std
+            last.bias.copy_((self._std * last.bias + self._mean - mean) / std)
+        self._mean, self._std = mean, std
+        return (returns - mean) / std
+
+    def get_param_values(self) -> dict[str, Any]:
+        network, optimizer = self._network.state_dict(), self._optimizer.state_dict()
+        return {"network": network, "optimizer": optimizer, "mean": self._mean, "std": self._std}
+
+    def set_param_values(self, values: dict[str, Any]) -> None:
+        self._network.load_state_dict(values["network"])
+        self._optimizer.load_state_dict(values["optimizer"])
+        self._mean, self._std = values["mean"], values["std"]

@@ -1,0 +1,63 @@
+"""Algorithm 4's recursion when the samples' distribution moves with the policy."""
+
+import math
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor, nn
+
+from shsodm_garage.estimators.advantages import Batch
+from shsodm_garage.estimators.derivatives import PolicyDerivatives
+from shsodm_garage.optim.recursion import RecursiveEstimate
+
+
+@dataclass
+class RecursivePolicyEstimate:
+    """v_k and H_k from a sequence of policies, each with the batch that it sampled.
+
+    S_k is drawn at x_k, so its derivatives at x_{k−1} weight each episode τ by
+    p(τ|x_{k−1}) / p(τ|x_k). That keeps the recursion unbiased, unless `max_weight` clips it.
+
+    Attributes:
+        history: The policies and batches of this period, from which `update` can rebuild it.
+        mean_weight: The latest mean importance weight, which is near 1 when they can be trusted.
+    """
+
+    period: int
+    hessian: str = "trajectory"
+    trace: float = 1.0
+    max_weight: float | None = None
+    history: list[tuple[nn.Module, Batch]] = field(default_factory=list, init=False)
+    mean_weight: float = field(default=1.0, init=False)
+
+    def __post_init__(self) -> None:
+        self._recursion = RecursiveEstimate(self.period)
+
+    @property
+    def gradient(self) -> Tensor:
+        return self._recursion.gradient
+
+    def hvp(self, vector: Tensor) -> Tensor:
+        return self._recursion.hvp(vector)
+
+    def update(self, policy: nn.Module, batch: Batch, here: PolicyDerivatives) -> None:
+        """Take in a batch, and its derivatives at `policy`, which must not change afterwards."""
+        if self._recursion.restarts_next:
+            self.clear()
+        self._recursion.update(here, lambda: self._at_previous_policy(batch, here))
+        self.history.append((policy, batch))
+
+    def clear(self) -> None:
+        self._recursion.clear()
+        self.history, self.mean_weight = [], 1.0
+
+    def _at_previous_policy(self, batch: Batch, here: PolicyDerivatives) -> PolicyDerivatives:
+        previous, _ = self.history[-1]
+        with torch.no_grad():
+            log_likelihoods = previous(batch.observations)[0].log_prob(batch.actions)
+            log_ratios = batch.episode_totals(log_likelihoods - here.log_likelihoods)
+            ratios = log_ratios.clamp(max=math.log(self.max_weight or math.inf)).exp()
+            firsts = batch.time == 0
+            self.mean_weight = float((ratios * firsts).sum() / firsts.sum())
+        reweighted = batch._replace(weights=batch.weights * ratios)
+        return PolicyDerivatives(previous, reweighted, self.hessian, self.trace)
