@@ -1,0 +1,199 @@
+"""The `shsodm` command. Each command imports what it needs, so that `--help` is quick."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+from shsodm_garage import __version__
+from shsodm_garage.experiments.errors import Stopped, UserError
+
+ALGORITHMS = "shsodm, vr-shsodm, scrn, vr-scrn, trpo, vpg or ppo"
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = parser().parse_args(argv)
+    if "" not in sys.path:
+        sys.path.append("")  # So that `--env my_module:Id` finds a module in this folder.
+    try:
+        arguments.run(arguments)
+    except (UserError, OSError) as error:
+        print(f"shsodm: error: {error}", file=sys.stderr)
+        return 1
+    except Stopped as stop:
+        print(f"shsodm: {stop}", file=sys.stderr)
+        return stop.exit_code
+    except KeyboardInterrupt:
+        print("shsodm: interrupted", file=sys.stderr)
+        return 130
+    return 0
+
+
+def train(arguments: argparse.Namespace) -> None:
+    from shsodm_garage.experiments.grid import safe_name
+    from shsodm_garage.experiments.resolve import resolve
+
+    values = _settings(arguments, "env", "algo", "preset", "steps", "seed", "workers", "device")
+    config = resolve(arguments.config, **values)
+    name = safe_name(f"{config.env}_{config.algo}_{config.preset}_seed{config.seed}")
+    candidates = (Path("runs", f"{name}_{n}" if n > 1 else name) for n in count(1))
+    out = arguments.out or next(path for path in candidates if not path.exists())
+
+    from shsodm_garage.experiments import run
+
+    run.train(config, out, show_progress=True)
+    _summarise(out)
+
+
+def resume(arguments: argparse.Namespace) -> None:
+    from shsodm_garage.experiments import run
+
+    run.resume(arguments.folder, True, **_settings(arguments, "steps", "workers", "device"))
+    _summarise(arguments.folder)
+
+
+def evaluate(arguments: argparse.Namespace) -> None:
+    from shsodm_garage.experiments import evaluate, machine
+
+    machine.tune_process()
+    policy = evaluate.load_policy(arguments.folder, arguments.env)
+    returns = evaluate.evaluate(arguments.folder, policy, arguments.episodes, arguments.seed)
+    print(
+        f"Mean return {returns.mean():.1f} over {len(returns)} episodes "
+        f"(std {returns.std():.1f}, min {returns.min():.1f}, max {returns.max():.1f})"
+    )
+    if arguments.video:
+        evaluate.record_video(arguments.folder, policy, arguments.video, arguments.seed)
+        print(f"Video: {arguments.video}")
+
+
+def reproduce(arguments: argparse.Namespace) -> None:
+    from shsodm_garage.experiments.grid import Grid, safe_name, shard
+    from shsodm_garage.experiments.resolve import parse_assignments, read_values
+
+    settings = read_values(arguments.config) if arguments.config else {}
+    name = safe_name(arguments.preset.lower()) + ("-quick" if arguments.quick else "")
+    grid = Grid(
+        out=arguments.out or Path("runs", name),
+        preset=arguments.preset,
+        envs=_items(arguments.envs),
+        algos=_items(arguments.algos),
+        seeds=_items(arguments.seeds),
+        settings=settings | _settings(arguments, "steps", "workers", "device"),
+        sweeps=parse_assignments(arguments.sweep, "--sweep"),
+        quick=arguments.quick,
+    )
+    cells = shard(grid.cells(), arguments.shard or "1/1")
+
+    from shsodm_garage.experiments.reproduce import reproduce
+
+    failed = reproduce(cells, arguments.jobs, arguments.ray_address, arguments.dry_run)
+    if not (arguments.dry_run or arguments.shard) and len(failed) < len(cells):
+        report(argparse.Namespace(folder=grid.out, out=None))
+    if failed:
+        raise UserError(f"{len(failed)} of {len(cells)} runs failed; see above")
+
+
+def report(arguments: argparse.Namespace) -> None:
+    from shsodm_garage.report import write_report
+
+    out = arguments.out or arguments.folder / "report"
+    print(write_report(arguments.folder, out))
+    print(f"Report: {out / 'index.html'}")
+
+
+def _summarise(path: Path) -> None:
+    from shsodm_garage.experiments.folder import RunFolder
+
+    rows = RunFolder(path).read_progress()
+    if rows:
+        first, last = (float(row["Evaluation/AverageReturn"]) for row in (rows[0], rows[-1]))
+        print(f"Return {first:.1f} -> {last:.1f} in {int(rows[-1]['TotalEnvSteps']):,} steps.")
+    print(f"Run folder: {path}")
+
+
+def _settings(arguments: argparse.Namespace, *flags: str) -> dict[str, Any]:
+    """The values of --set and of the named flags."""
+    from shsodm_garage.experiments.resolve import parse_assignments
+
+    values = parse_assignments(getattr(arguments, "set", []))
+    for flag in flags:
+        if (value := getattr(arguments, flag)) is not None:
+            if flag in values:
+                raise UserError(f"{flag} is given twice, by --{flag} and by --set")
+            values[flag] = value
+    return values
+
+
+def _items(words: list[str] | None) -> list[str] | None:
+    """A list given with spaces, commas or both."""
+    return words and [item for word in words for item in word.replace(",", " ").split()]
+
+
+def _at_least(least: int) -> Any:
+    def whole_number(text: str) -> int:
+        if not text.isdecimal() or int(text) < least:
+            raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of at least {least}")
+        return int(text)
+
+    return whole_number
+
+
+def parser() -> argparse.ArgumentParser:
+    top = argparse.ArgumentParser("shsodm", description="Second-order policy optimisation.")
+    top.add_argument("--version", action="version", version=f"shsodm-garage {__version__}")
+    commands = top.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(name: str, function: Any, summary: str) -> Any:
+        sub = commands.add_parser(name, help=summary, description=summary)
+        sub.set_defaults(run=function)
+        return sub.add_argument
+
+    def logistics(add: Any) -> None:
+        add("--steps", help="environment steps in all, such as 1e6")
+        add("--workers", help="sampling processes for a run; does not change its results")
+        add("--device", help="auto, cpu, cuda or cuda:N, for second-order updates")
+
+    def settings(add: Any) -> None:
+        add("--config", type=Path, metavar="FILE", help="YAML settings that override the preset")
+        add("--set", nargs="+", action="extend", default=[], metavar="KEY=VALUE", help="override")
+        add("--out", type=Path, metavar="DIR", help="where to write (default: under runs/)")
+        logistics(add)
+
+    add = command("train", train, "Train one policy.")
+    add("--env", help="a Gymnasium id, such as Hopper-v4 or my_module:MyTask-v0")
+    add("--algo", help=f"{ALGORITHMS} (default: shsodm)")
+    add("--preset", help="tuned or paper (default: tuned)")
+    add("--seed", help="default: 0")
+    settings(add)
+
+    add = command("resume", resume, "Continue a run exactly where it stopped.")
+    add("folder", type=Path, metavar="DIR")
+    logistics(add)
+
+    add = command("eval", evaluate, "Score a saved policy on fresh seeds.")
+    add("folder", type=Path, metavar="DIR")
+    add("--episodes", type=_at_least(1), default=10, help="default: 10")
+    add("--seed", type=_at_least(0), default=0, help="picks other fresh episodes")
+    add("--video", type=Path, metavar="FILE", help="film one episode as .mp4 or .gif")
+    add("--env", help="the run's module:Id task, to allow importing that module")
+
+    add = command("reproduce", reproduce, "Run a grid of runs; by default, the whole paper.")
+    add("--preset", default="paper", help="paper or tuned (default: paper)")
+    add("--envs", nargs="+", help="default: the paper's four")
+    add("--algos", nargs="+", help="default: the paper's five, its PPO sweep and its timing runs")
+    add("--seeds", nargs="+", help="default: 0 1 2 3 4")
+    add("--sweep", nargs="+", action="extend", default=[], metavar="KEY=A,B", help="try each value")
+    settings(add)
+    add("--quick", action="store_true", help="a few minutes: two tasks, two seeds, 1e5 steps")
+    add("--dry-run", action="store_true", help="show the plan and stop")
+    add("--jobs", type=_at_least(1), help="runs at once (default: one a core)")
+    add("--shard", metavar="I/N", help="run only share I of N, counted from 1")
+    add("--ray-address", metavar="ADDRESS", help="run on this Ray cluster, or on 'local'")
+
+    add = command("report", report, "Make tables and figures from run folders.")
+    add("folder", type=Path, metavar="DIR")
+    add("--out", type=Path, metavar="DIR", help="default: DIR/report")
+    return top

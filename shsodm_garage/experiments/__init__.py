@@ -1,0 +1,1 @@
+"""Typed configs, one run, its folder, and grids of runs."""

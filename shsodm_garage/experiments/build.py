@@ -1,0 +1,83 @@
+"""From a config to the objects that garage's Trainer takes."""
+
+from typing import Any
+
+import akro
+from garage import EnvSpec
+from garage.np.baselines import LinearFeatureBaseline
+from garage.sampler import Sampler
+from garage.torch.policies import GaussianMLPPolicy
+
+from shsodm_garage import algos
+from shsodm_garage.algos.device import resolve_device
+from shsodm_garage.estimators import MLPBaseline
+from shsodm_garage.experiments.config import Config, SecondOrderConfig
+from shsodm_garage.experiments.errors import UserError
+from shsodm_garage.experiments.machine import check_memory
+from shsodm_garage.policies import CategoricalMLPPolicy, DiagonalGaussianMLPPolicy
+from shsodm_garage.sampling import BatchedSampler, GymnasiumEnv
+
+ALGORITHMS: dict[str, type[algos.OnPolicyAlgorithm]] = {
+    "shsodm": algos.SHSODM,
+    "vr-shsodm": algos.VRSHSODM,
+    "scrn": algos.SCRN,
+    "vr-scrn": algos.VRSCRN,
+    "trpo": algos.TRPO,
+    "vpg": algos.VPG,
+    "ppo": algos.PPO,
+}
+
+
+def make_env(config: Config, **extra_kwargs: Any) -> GymnasiumEnv:
+    try:
+        return GymnasiumEnv(config.env, config.horizon, **{**config.env_kwargs, **extra_kwargs})
+    except (ValueError, TypeError) as error:
+        raise UserError(str(error)) from error
+
+
+def make_policy(config: Config, env_spec: EnvSpec) -> Any:
+    sizes, normalise = config.hidden_sizes, config.normalise_observations
+    if isinstance(env_spec.action_space, akro.Discrete):
+        return CategoricalMLPPolicy(env_spec, sizes, normalise)
+    if config.policy == "diagonal":
+        return DiagonalGaussianMLPPolicy(env_spec, sizes, config.init_std, normalise)
+    return GaussianMLPPolicy(env_spec, sizes, init_std=config.init_std)
+
+
+def make_baseline(config: Config, env_spec: EnvSpec) -> Any:
+    if config.baseline == "linear":
+        return LinearFeatureBaseline(env_spec)
+    return MLPBaseline(
+        env_spec,
+        config.hidden_sizes,
+        config.critic_learning_rate,
+        config.critic_epochs,
+        config.critic_minibatch_size,
+    )
+
+
+def make_algorithm(
+    config: Config, env_spec: EnvSpec, policy: Any, baseline: Any, sampler: Sampler
+) -> algos.OnPolicyAlgorithm:
+    options = config.algorithm_options()
+    if isinstance(config, SecondOrderConfig):
+        options["device"] = config.device
+    return ALGORITHMS[config.algo](env_spec, policy, baseline, sampler, **options)
+
+
+def build(
+    config: Config, concurrent_runs: int = 1
+) -> tuple[GymnasiumEnv, BatchedSampler, algos.OnPolicyAlgorithm]:
+    """Everything a run needs. This starts no work, so it also serves to check a config."""
+    env = make_env(config)
+    check_memory(config, env.spec, concurrent_runs)
+    try:
+        resolve_device(config.device)
+        policy = make_policy(config, env.spec)
+        sampler = BatchedSampler(
+            policy, env, n_envs=config.n_envs, n_workers=config.workers, seed=config.seed
+        )
+        baseline = make_baseline(config, env.spec)
+        return env, sampler, make_algorithm(config, env.spec, policy, baseline, sampler)
+    except ValueError as error:
+        raise UserError(str(error)) from error

@@ -1,0 +1,150 @@
+"""One flat, typed config for each algorithm. docs/configuration.md explains the keys."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, JsonValue, model_validator
+
+from shsodm_garage.experiments.yaml_reader import scalar
+
+
+def _number(value: Any) -> Any:
+    value = scalar(value) if isinstance(value, str) else value
+    if isinstance(value, bool):
+        raise ValueError("Input should be a number")
+    if isinstance(value, str) and "," in value:
+        raise ValueError("Input should be a number without commas, such as 0.99 or 10_000")
+    return value
+
+
+def _lower(value: Any) -> Any:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+Number, Lower = BeforeValidator(_number), BeforeValidator(_lower)
+Count = Annotated[int, Field(ge=1, le=10**15), Number]
+Real = Annotated[float, Number]
+Positive = Annotated[float, Field(gt=0), Number]
+Fraction = Annotated[float, Field(ge=0, le=1), Number]
+
+# These say where and how long a run goes, not what it learns on the way.
+LOGISTICS = frozenset({"steps", "workers", "device", "snapshot_seconds", "preset"})
+
+
+class RunSettings(BaseModel):
+    """What a run needs besides the algorithm's own arguments."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    env: Annotated[str, Field(min_length=1)]
+    env_kwargs: dict[str, JsonValue] = {}
+    algo: str = "shsodm"
+    preset: str = "paper"
+    purpose: Annotated[Literal["returns", "timing"], Lower] = "returns"
+    seed: Annotated[int, Field(ge=0, lt=2**31), Number] = 0
+    steps: Count = 10**7
+    batch_size: Count = 10**4
+    horizon: Count | None = None
+    n_envs: Annotated[Count, Field(le=4096)] = 16
+    workers: Annotated[Count, Field(le=256)] = 1
+    device: Annotated[str, Field(pattern=r"^(auto|cpu|cuda(:\d+)?)$"), Lower] = "auto"
+    snapshot_seconds: Annotated[float, Field(ge=0), Number] = 30.0
+    policy: Annotated[Literal["garage", "diagonal"], Lower] = "garage"
+    hidden_sizes: Annotated[tuple[Count, ...], Field(max_length=32)] = (64, 64)
+    init_std: Positive = 1.0
+    normalise_observations: bool = False
+    baseline: Annotated[Literal["linear", "mlp"], Lower] = "linear"
+    critic_learning_rate: Positive = 1e-3
+    critic_epochs: Count = 10
+    critic_minibatch_size: Count = 256
+
+    @model_validator(mode="after")
+    def _check_policy(self) -> Self:
+        if self.policy == "garage" and self.normalise_observations:
+            raise ValueError("normalise_observations needs policy: diagonal")
+        return self
+
+
+class Config(RunSettings):
+    """The fields below, and those of the subclasses, go to the algorithm's constructor."""
+
+    discount: Fraction = 0.99
+    gae_lambda: Fraction = 0.98
+    center_adv: bool = True
+    discount_weights: bool = False
+    bootstrap: bool = False
+    value_lambda: Fraction = 1.0
+
+    def algorithm_options(self) -> dict[str, Any]:
+        return self.model_dump(exclude=set(RunSettings.model_fields))
+
+    def learning_settings(self) -> dict[str, Any]:
+        """The values that two runs must share to be the same run, one longer than the other."""
+        return self.model_dump(mode="json", exclude=set(LOGISTICS))
+
+
+class SecondOrderConfig(Config):
+    norm: Annotated[Literal["kl", "euclidean"], Lower] = "kl"
+    radius: Positive | None = 0.05
+    hessian: Annotated[Literal["trajectory", "causal", "step", "phi", "zero"], Lower] = "trajectory"
+    trace: Fraction = 1.0
+    fisher_steps: Count = 10
+    fisher_stride: Count = 4
+    fisher_damping: Positive = 0.01
+
+
+class SHSODMConfig(SecondOrderConfig):
+    c_e: Positive | None = None
+    delta: Real | None = None
+    lanczos_steps: Count = 2
+
+
+class SCRNConfig(SecondOrderConfig):
+    rho: Positive = 10.0
+    lipschitz: Positive = 5.0
+    inner_steps: Count = 100
+
+
+class VarianceReducedConfig(SecondOrderConfig):
+    period: Count = 2
+    batch_floor: Count = 2000
+    alpha: Annotated[float, Field(ge=1, lt=1.5), Number] = 1.0
+    smoothness: Positive = 1.0
+    max_weight: Positive | None = 2.0
+
+
+class VRSHSODMConfig(VarianceReducedConfig, SHSODMConfig):
+    pass
+
+
+class VRSCRNConfig(VarianceReducedConfig, SCRNConfig):
+    pass
+
+
+class TRPOConfig(Config):
+    max_kl: Positive = 0.01
+    fisher_damping: Positive = 1e-5
+
+
+class VPGConfig(Config):
+    gae_lambda: Fraction = 1.0
+    learning_rate: Positive = 1e-3
+
+
+class PPOConfig(Config):
+    gae_lambda: Fraction = 0.97
+    clip_range: Positive = 0.2
+    learning_rate: Positive = 2.5e-4
+    epochs: Count = 10
+    minibatch_size: Count = 64
+
+
+CONFIGS: dict[str, type[Config]] = {
+    "shsodm": SHSODMConfig,
+    "vr-shsodm": VRSHSODMConfig,
+    "scrn": SCRNConfig,
+    "vr-scrn": VRSCRNConfig,
+    "trpo": TRPOConfig,
+    "vpg": VPGConfig,
+    "ppo": PPOConfig,
+}
+KEYS = frozenset(key for kind in CONFIGS.values() for key in kind.model_fields)

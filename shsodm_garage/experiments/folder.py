@@ -1,0 +1,116 @@
+"""A run folder on disk. docs/runs.md describes the format."""
+
+import csv
+import io
+import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from shsodm_garage.experiments import yaml_reader
+from shsodm_garage.experiments.config import Config
+from shsodm_garage.experiments.errors import UserError
+from shsodm_garage.experiments.resolve import read_values, validate
+
+FORMAT_VERSION = 1
+CONFIG, RECORD, PROGRESS, SNAPSHOT = "config.yaml", "run.json", "progress.csv", "snapshot.pt"
+LOCK, PARTIAL = ".lock", ".partial"
+
+
+def write_atomically(path: Path, content: bytes) -> None:
+    """After any crash, the file holds the old content or the new."""
+    partial = path.with_name(path.name + PARTIAL)
+    try:
+        with partial.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+@dataclass(frozen=True)
+class RunFolder:
+    path: Path
+
+    @property
+    def exists(self) -> bool:
+        return (self.path / CONFIG).is_file()
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Hold the folder for this process. The system lets go if the process dies."""
+        self.path.mkdir(parents=True, exist_ok=True)
+        # The wait covers the moment that a killed run's workers take to follow it.
+        lock = FileLock(self.path / LOCK, timeout=2)
+        try:
+            lock.acquire()
+        except Timeout:
+            raise UserError(f"{self.path} is in use by another live run") from None
+        try:
+            yield
+        finally:
+            lock.release()
+
+    def check_unused(self) -> None:
+        if self.exists:
+            raise UserError(
+                f"{self.path} already holds a run: continue it with `shsodm resume`, "
+                "or choose another --out"
+            )
+        if self.path.exists() and not self.path.is_dir():
+            raise UserError(f"{self.path} is a file, not a folder")
+        if {file.name for file in self.path.glob("*")} - {LOCK, CONFIG + PARTIAL}:
+            raise UserError(f"{self.path} is not empty: choose another --out")
+
+    def read_config(self) -> Config:
+        if not self.exists:
+            raise UserError(f"{self.path} is not a run folder: it has no {CONFIG}")
+        self.read_record()  # A later format may have other keys, so refuse it first.
+        return validate(read_values(self.path / CONFIG))
+
+    def write_config(self, config: Config) -> None:
+        text = yaml_reader.dump(config.model_dump(mode="json"))
+        write_atomically(self.path / CONFIG, text.encode())
+
+    def read_record(self) -> dict[str, Any]:
+        path = self.path / RECORD
+        if not path.exists():  # The run was stopped as it began.
+            return {"format_version": FORMAT_VERSION, "finished_steps": 0, "starts": []}
+        try:
+            record = json.loads(path.read_bytes())
+            if record["format_version"] <= FORMAT_VERSION:
+                starts, steps = list(record["starts"]), int(record["finished_steps"])
+                return {**record, "finished_steps": steps, "starts": starts}
+        except (ValueError, KeyError, TypeError) as error:
+            raise UserError(f"{path} is damaged: {error!r}") from None
+        raise UserError(
+            f"{self.path} has format version {record['format_version']}, and this release reads "
+            f"up to {FORMAT_VERSION}: upgrade shsodm-garage"
+        )
+
+    def update_record(self, **changes: Any) -> None:
+        text = json.dumps(self.read_record() | changes, indent=2) + "\n"
+        write_atomically(self.path / RECORD, text.encode())
+
+    def has_reached(self, steps: int) -> bool:
+        return self.read_record()["finished_steps"] >= steps
+
+    def read_progress(self) -> list[dict[str, str]]:
+        """The whole rows of progress.csv. A crash can leave half of one at the end."""
+        path = self.path / PROGRESS
+        text = path.read_text("utf-8-sig", errors="replace") if path.exists() else ""
+        try:
+            return list(csv.DictReader(io.StringIO(text[: text.rfind("\n") + 1])))
+        except csv.Error as error:
+            raise UserError(f"{path} is damaged: {error}") from None
+
+
+def find_runs(root: Path) -> list[RunFolder]:
+    return [RunFolder(file.parent) for file in sorted(root.rglob(CONFIG))]

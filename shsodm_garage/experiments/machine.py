@@ -1,0 +1,113 @@
+"""This machine: what it is, what fits in it, and how to use it well."""
+
+import contextlib
+import ctypes
+import json
+import os
+import platform
+import subprocess
+import sys
+from importlib import metadata
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import psutil
+import torch
+from garage import EnvSpec
+from threadpoolctl import threadpool_limits
+
+import shsodm_garage
+from shsodm_garage.experiments.config import Config
+from shsodm_garage.experiments.errors import UserError
+
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # From glibc's malloc.h.
+
+
+def tune_process() -> None:
+    """Compute on one thread, and keep freed memory for the next tensor.
+
+    Several threads sum in another order, which would make returns depend on the core count.
+    By default glibc hands each large tensor back to the kernel, and faults it in again.
+    """
+    torch.set_num_threads(1)
+    threadpool_limits(1)
+    if platform.libc_ver()[0] == "glibc":
+        libc = ctypes.CDLL(None)
+        libc.mallopt(M_MMAP_THRESHOLD, 32 * 2**20)
+        libc.mallopt(M_TRIM_THRESHOLD, 2**30)
+
+
+def usable_cores() -> int:
+    cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+    with contextlib.suppress(OSError, ValueError):  # A container's limit, if it has one.
+        quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
+        cores = min(cores, max(1, quota // period))
+    return cores
+
+
+def usable_memory() -> int:
+    memory = psutil.virtual_memory().available
+    with contextlib.suppress(OSError, ValueError):
+        memory = min(memory, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return memory
+
+
+def check_memory(config: Config, env_spec: EnvSpec, concurrent_runs: int = 1) -> None:
+    """Refuse a run that would swap, from a rough count of its largest arrays."""
+    inputs, outputs = int(env_spec.observation_space.flat_dim), int(env_spec.action_space.flat_dim)
+    sizes, options = [inputs, *config.hidden_sizes, outputs], config.algorithm_options()
+    parameters = sum((fan_in + 1) * fan_out for fan_in, fan_out in pairwise(sizes))
+    graphs = 2 * options.get("period", 1) - 1
+    vectors = 3 * options.get("lanczos_steps", 0) + 4 * options.get("fisher_steps", 0)
+    needs = {
+        "batch_size": config.batch_size * (400 + 60 * inputs + 40 * graphs * sum(sizes[1:])),
+        "hidden_sizes": 4 * parameters * (20 * graphs + min(vectors, 3 * parameters)),
+        "baseline": 32 * (2 * inputs) ** 2 if config.baseline == "linear" else 0,
+    }
+    needed, free = concurrent_runs * sum(needs.values()), usable_memory()
+    if needed > free:
+        key = max(needs, key=needs.__getitem__)
+        runs = f" for {concurrent_runs} runs at once" if concurrent_runs > 1 else ""
+        raise UserError(
+            f"{key} {getattr(config, key)} needs about {needed / 1e9:,.1f} GB of memory{runs} "
+            f"(batch {config.batch_size:,}, {parameters:,} parameters, {inputs:,} inputs), "
+            f"and {free / 1e9:.1f} GB is free"
+        )
+
+
+def describe() -> dict[str, Any]:
+    """Versions and hardware, for a run's record. Holds no path and no host name."""
+    packages = ("torch", "numpy", "gymnasium", "mujoco")
+    return {
+        "shsodm_garage": shsodm_garage.__version__,
+        "commit": _commit(),
+        "python": platform.python_version(),
+        **{package: metadata.version(package) for package in packages},
+        "system": f"{platform.system()} {platform.machine()}",
+        "cpu": _cpu_name(),
+        "cores": usable_cores(),
+        "gpus": [torch.cuda.get_device_name(i) for i in range(torch.cuda.device_count())],
+    }
+
+
+def _cpu_name() -> str:
+    with contextlib.suppress(OSError):
+        for line in Path("/proc/cpuinfo").read_text().splitlines():
+            if line.startswith("model name"):
+                return line.partition(":")[2].strip()
+    return platform.processor()
+
+
+def _commit() -> str | None:
+    """The checkout's commit, or the one that pip installed from."""
+    root = Path(shsodm_garage.__file__).parents[1]
+    with contextlib.suppress(OSError, subprocess.CalledProcessError, metadata.PackageNotFoundError):
+        if (root / ".git").exists():
+            git = ["git", "-C", str(root)]
+            commit = subprocess.check_output([*git, "rev-parse", "HEAD"], text=True).strip()
+            edits = [*git, "status", "--porcelain", "shsodm_garage", "configs"]
+            return commit + ("-dirty" if subprocess.check_output(edits) else "")
+        origin = metadata.distribution("shsodm-garage").read_text("direct_url.json")
+        return json.loads(origin or "{}").get("vcs_info", {}).get("commit_id")
+    return None

@@ -1,0 +1,100 @@
+"""From a preset, a file and flags to one checked config."""
+
+from collections.abc import Iterable, Mapping
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from shsodm_garage.experiments import yaml_reader
+from shsodm_garage.experiments.config import CONFIGS, KEYS, Config
+from shsodm_garage.experiments.errors import UserError, unknown
+
+DEFAULT_PRESET = "tuned"
+
+
+def resolve(file: Path | None = None, **overrides: Any) -> Config:
+    """The preset's values, overridden by the file's, and those by `overrides`."""
+    values = {**(read_values(file) if file else {}), **overrides}
+    if values.get("env") is None:
+        raise UserError("no task given: pass --env, such as --env Hopper-v4")
+    algo = algorithm_name(values.get("algo", "shsodm"))
+    preset = str(values.get("preset", DEFAULT_PRESET)).strip().lower()
+    defaults = preset_values(preset, str(values["env"]).strip(), algo)
+    return validate({**defaults, **values, "algo": algo, "preset": preset})
+
+
+def validate(values: Mapping[str, Any]) -> Config:
+    """Check a full set of values, with no preset behind them."""
+    algo = algorithm_name(values.get("algo", "shsodm"))
+    for key in values:
+        if key not in CONFIGS[algo].model_fields:
+            takers = [name for name, kind in CONFIGS.items() if key in kind.model_fields]
+            if not takers:
+                raise unknown("key", key, KEYS)
+            raise UserError(f"{key} is a setting of {', '.join(takers)}, not of {algo}")
+    try:
+        return CONFIGS[algo](**{**values, "algo": algo})
+    except ValidationError as error:
+        raise UserError("; ".join(map(_describe, error.errors()))) from None
+
+
+def read_values(file: Path) -> dict[str, Any]:
+    return _by_key(yaml_reader.read_mapping(file).items(), str(file))
+
+
+def parse_assignments(assignments: Iterable[str], flag: str = "--set") -> dict[str, Any]:
+    """KEY=VALUE strings as values. For `--sweep`, each VALUE is a comma-separated list."""
+    pairs = []
+    for assignment in assignments:
+        key, equals, text = assignment.partition("=")
+        if not (equals and text.strip()):
+            raise UserError(f"{flag} takes KEY=VALUE, not {assignment!r}")
+        text = f"[{text}]" if flag == "--sweep" else text
+        pairs.append((key, yaml_reader.parse(text, f"{flag} {key}")))
+    return _by_key(pairs, flag)
+
+
+def algorithm_name(name: Any) -> str:
+    names = {known.replace("-", ""): known for known in CONFIGS}
+    plain = str(name).strip().lower().replace("-", "").replace("_", "")
+    if plain not in names:
+        raise unknown("algorithm", str(name), CONFIGS)
+    return names[plain]
+
+
+def preset_values(preset: str, env: str, algo: str) -> dict[str, Any]:
+    """`all`, then the algorithm's section, then the same under the task. VR builds on plain."""
+    folder = resources.files("shsodm_garage.presets")
+    files = {f.name.removesuffix(".yaml"): f for f in folder.iterdir() if f.name.endswith(".yaml")}
+    if preset not in files:
+        raise unknown("preset", preset, files)
+    document = yaml_reader.parse(files[preset].read_text(encoding="utf-8"), preset)
+    values: dict[str, Any] = {}
+    for sections in (document, document.get("tasks", {}).get(env, {})):
+        for section in ("all", algo.removeprefix("vr-"), algo):
+            values |= sections.get(section, {})
+    return values
+
+
+def _by_key(pairs: Iterable[tuple[str, Any]], source: str) -> dict[str, Any]:
+    values = {}
+    for typed, value in pairs:
+        key = typed.strip().lower().replace("-", "_")
+        if key not in KEYS:
+            raise UserError(f"{source}: {unknown('key', typed, KEYS)}")
+        if key in values:
+            raise UserError(f"{source}: duplicate key {key!r}")
+        values[key] = value
+    return values
+
+
+def _describe(error: Any) -> str:
+    message = error["msg"].removeprefix("Value error, ").removeprefix("Input ")
+    if not error["loc"]:
+        return message
+    if error["type"] == "missing":
+        return f"{error['loc'][0]} is missing"
+    message = message.replace("a valid tuple", "a list, such as [64, 64]")
+    return f"{error['loc'][0]}: {message}, not {error['input']!r}"

@@ -1,0 +1,42 @@
+"""Snapshots of tensors and plain data, which are safe to open and name no class."""
+
+import io
+import random
+from typing import Any
+
+import numpy as np
+import torch
+
+from shsodm_garage.experiments.errors import UserError
+from shsodm_garage.experiments.folder import SNAPSHOT, RunFolder, write_atomically
+
+
+def save_snapshot(folder: RunFolder, state: dict[str, Any]) -> None:
+    buffer = io.BytesIO()
+    torch.save(state, buffer)
+    write_atomically(folder.path / SNAPSHOT, buffer.getvalue())
+
+
+def load_snapshot(folder: RunFolder) -> dict[str, Any] | None:
+    path = folder.path / SNAPSHOT
+    if not path.exists():
+        return None
+    try:
+        state = torch.load(path, map_location="cpu", weights_only=True)
+        if "policy" in state["algorithm"]:
+            return state
+    except Exception:  # torch raises many kinds, and its advice is to load the file unsafely.
+        pass
+    raise UserError(f"{path} is damaged, or is not a snapshot of tensors and plain data")
+
+
+def random_state() -> dict[str, Any]:
+    name, keys, *rest = np.random.get_state()
+    numpy_state = (name, np.asarray(keys).tolist(), *rest)
+    return {"python": random.getstate(), "numpy": numpy_state, "torch": torch.get_rng_state()}
+
+
+def set_random_state(state: dict[str, Any]) -> None:
+    random.setstate(state["python"])
+    np.random.set_state(state["numpy"])
+    torch.set_rng_state(state["torch"])
