@@ -12,6 +12,7 @@ from shsodm_garage.algos.on_policy import Row
 from shsodm_garage.algos.second_order import SecondOrderAlgorithm
 from shsodm_garage.optim import Operator, cubic_step
 from shsodm_garage.optim.checks import check_count, check_positive
+from shsodm_garage.optim.cubic import takes_cauchy_step
 
 
 class SCRN(SecondOrderAlgorithm):
@@ -50,7 +51,8 @@ class SCRN(SecondOrderAlgorithm):
             max_steps=self._inner_steps,
             seed=int(torch.randint(2**31, ())),
         )
-        if len(gradient) < self._inner_steps:
+        descends = not takes_cauchy_step(gradient, self._rho, self._lipschitz)
+        if descends and len(gradient) < self._inner_steps:
             # In the KL norm's few coordinates, the whole matrix costs fewer products.
             axes = torch.eye(len(gradient), dtype=gradient.dtype, device=gradient.device)
             step, products = solve(torch.stack([hvp(axis) for axis in axes]).mv), len(axes)

@@ -13,8 +13,8 @@ from torch.distributions import kl_divergence
 
 from shsodm_garage.algos.device import resolve_device
 from shsodm_garage.algos.on_policy import OnPolicyAlgorithm, Row
-from shsodm_garage.estimators import HESSIANS, Batch, PolicyDerivatives, fisher_operator
-from shsodm_garage.estimators.derivatives import trainable
+from shsodm_garage.estimators import HESSIANS, Batch, PolicyDerivatives, likelihood
+from shsodm_garage.estimators.likelihoods import trainable
 from shsodm_garage.optim import NotFiniteError, Operator, metric_basis
 from shsodm_garage.optim.autograd import read, write
 from shsodm_garage.optim.checks import (
@@ -103,16 +103,20 @@ class SecondOrderAlgorithm(OnPolicyAlgorithm):
         else:
             direction, row = self._solve_in_fisher_metric(policy, batch, estimate, self._max_kl)
         row["Solver/GradientNorm"] = float(gradient.norm())
-        row["Policy/Entropy"] = float(here.distribution.entropy().detach().mean())
+        row["Policy/Entropy"] = float(here.likelihood.distribution.entropy().detach().mean())
         return row | self._move(check_finite("the step", direction), batch, here)
 
     def _solve_in_fisher_metric(
         self, policy: nn.Module, batch: Batch, estimate: Derivatives, max_kl: float
     ) -> tuple[Tensor, Row]:
         """Solve in coordinates where KL ≈ ½‖d‖², which span a Krylov space of F from g."""
-        observations = batch.observations[:: self._fisher_stride].contiguous()
-        fisher = fisher_operator(policy, observations, self._fisher_damping)
-        basis = metric_basis(estimate.gradient, fisher, self._fisher_steps).vectors
+        rows, damping = slice(None, None, self._fisher_stride), self._fisher_damping
+        fisher = likelihood(
+            policy, batch.observations[rows].contiguous(), batch.actions[rows]
+        ).fisher
+        basis = metric_basis(
+            estimate.gradient, lambda v: fisher(v) + damping * v, self._fisher_steps
+        ).vectors
         if len(basis) == 0:  # g = 0
             return estimate.gradient, {"Solver/Products": 0}
         gradient, radius = basis @ estimate.gradient, math.sqrt(2 * max_kl)
@@ -148,9 +152,9 @@ class SecondOrderAlgorithm(OnPolicyAlgorithm):
 def _compare(candidate: nn.Module, batch: Batch, here: PolicyDerivatives) -> tuple[float, float]:
     """The mean KL divergence to `candidate`, and its gain in the likelihood-ratio surrogate."""
     try:
-        distribution = candidate(batch.observations)[0]
+        there = likelihood(candidate, batch.observations, batch.actions)
     except ValueError:  # torch refuses a distribution whose parameters are NaN.
         return math.nan, math.nan
-    log_ratios = distribution.log_prob(batch.actions) - here.log_likelihoods
-    kl = kl_divergence(here.distribution, distribution).mean()
+    log_ratios = there.log_probs - here.likelihood.log_probs
+    kl = kl_divergence(here.likelihood.distribution, there.distribution).mean()
     return float(kl), float(batch.weights @ log_ratios.expm1())

@@ -2,8 +2,7 @@
 
 from shsodm_garage.estimators.advantages import AdvantageEstimator, Batch
 from shsodm_garage.estimators.critic import MLPBaseline
-from shsodm_garage.estimators.derivatives import HESSIANS, PolicyDerivatives
-from shsodm_garage.estimators.fisher import fisher_operator
+from shsodm_garage.estimators.derivatives import HESSIANS, PolicyDerivatives, likelihood
 from shsodm_garage.estimators.variance_reduction import RecursivePolicyEstimate
 
 __all__ = [
@@ -13,5 +12,5 @@ __all__ = [
     "MLPBaseline",
     "PolicyDerivatives",
     "RecursivePolicyEstimate",
-    "fisher_operator",
+    "likelihood",
 ]

@@ -13,56 +13,49 @@ t and u range over one episode. `zero` sets the whole Hessian to 0, as a control
 
 import torch
 from torch import Tensor, nn
-from torch.distributions import Distribution
 
 from shsodm_garage.estimators.advantages import Batch
-from shsodm_garage.optim.autograd import pull_back
+from shsodm_garage.estimators.gaussian_mlp import GaussianMLPLikelihood
+from shsodm_garage.estimators.likelihoods import AutogradLikelihood, Likelihood
 from shsodm_garage.optim.checks import check_choice
+from shsodm_garage.policies.anatomy import dissect
 
 HESSIANS = ("trajectory", "causal", "step", "phi", "zero")
 
 
-def trainable(policy: nn.Module) -> list[Tensor]:
-    return [parameter for parameter in policy.parameters() if parameter.requires_grad]
+def likelihood(policy: nn.Module, observations: Tensor, actions: Tensor) -> Likelihood:
+    """In closed form for a Gaussian tanh MLP, and by autograd for any other policy."""
+    anatomy, parameters = dissect(policy), list(policy.parameters())
+    if (
+        anatomy
+        and anatomy.log_std is not None
+        and all(p.requires_grad for p in (*parameters, anatomy.log_std))
+    ):
+        return GaussianMLPLikelihood(anatomy, parameters, observations, actions)
+    return AutogradLikelihood(policy, observations, actions)
 
 
 class PolicyDerivatives:
-    """The gradient and Hessian of the loss −J. The policy must not change while this is in use.
-
-    Attributes:
-        gradient: (n,)
-        distribution: The policy's distribution at each step.
-        log_likelihoods: (N,), of the actions taken.
-    """
+    """The gradient and Hessian of the loss −J. The policy must not change while this is in use."""
 
     def __init__(
         self, policy: nn.Module, batch: Batch, hessian: str = "trajectory", trace: float = 1.0
     ) -> None:
         check_choice("hessian", hessian, HESSIANS)
         self._batch, self._hessian, self._trace = batch, hessian, trace
-        self._parameters = trainable(policy)
-        self.distribution: Distribution = policy(batch.observations)[0]
-        self.log_likelihoods = self.distribution.log_prob(batch.actions)
-        # ∇Φ·v is linear in the weights, so its derivative in w_t is s_t·v: one pass gives both.
-        self._weights = batch.weights.clone().requires_grad_()
-        self._slope = pull_back(
-            self.log_likelihoods, self._parameters, self._weights, create_graph=hessian != "zero"
-        )
-        self.gradient = -self._slope.detach()
+        self.likelihood = likelihood(policy, batch.observations, batch.actions)
+        self.gradient = -self.likelihood.weigh(batch.weights)
 
     def hvp(self, vector: Tensor) -> Tensor:
         if self._hessian == "zero":
             return torch.zeros_like(vector)
-        if self._hessian == "phi":
-            return -pull_back(self._slope, self._parameters, vector)
-        both = pull_back(self._slope, [*self._parameters, self._weights], vector)
-        curvature, scores = both[: len(vector)], both[len(vector) :]
-        outer = pull_back(self.log_likelihoods, self._parameters, self._coefficients(scores))
-        return -(curvature + outer)
+        return -self.likelihood.hvp(vector, self._coefficients)
 
     def _coefficients(self, scores: Tensor) -> Tensor:
         """c such that the outer product times v is Σ c_t s_t, from the scores s_t·v."""
         batch, weights = self._batch, self._batch.weights
+        if self._hessian == "phi":
+            return torch.zeros_like(scores)
         if self._hessian == "step":
             return weights * scores
         if self._hessian == "causal":

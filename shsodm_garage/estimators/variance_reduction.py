@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from shsodm_garage.estimators.advantages import Batch
-from shsodm_garage.estimators.derivatives import PolicyDerivatives
+from shsodm_garage.estimators.derivatives import PolicyDerivatives, likelihood
 from shsodm_garage.optim.recursion import RecursiveEstimate
 
 
@@ -54,8 +54,8 @@ class RecursivePolicyEstimate:
     def _at_previous_policy(self, batch: Batch, here: PolicyDerivatives) -> PolicyDerivatives:
         previous, _ = self.history[-1]
         with torch.no_grad():
-            log_likelihoods = previous(batch.observations)[0].log_prob(batch.actions)
-            log_ratios = batch.episode_totals(log_likelihoods - here.log_likelihoods)
+            before = likelihood(previous, batch.observations, batch.actions).log_probs
+            log_ratios = batch.episode_totals(before - here.likelihood.log_probs)
             ratios = log_ratios.clamp(max=math.log(self.max_weight or math.inf)).exp()
             firsts = batch.time == 0
             self.mean_weight = float((ratios * firsts).sum() / firsts.sum())

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import akro
 from garage import EnvSpec
 from garage.np.baselines import LinearFeatureBaseline
 from garage.sampler import Sampler
@@ -37,7 +36,7 @@ def make_env(config: Config, **extra_kwargs: Any) -> GymnasiumEnv:
 
 def make_policy(config: Config, env_spec: EnvSpec) -> Any:
     sizes, normalise = config.hidden_sizes, config.normalise_observations
-    if isinstance(env_spec.action_space, akro.Discrete):
+    if hasattr(env_spec.action_space, "n"):
         return CategoricalMLPPolicy(env_spec, sizes, normalise)
     if config.policy == "diagonal":
         return DiagonalGaussianMLPPolicy(env_spec, sizes, config.init_std, normalise)

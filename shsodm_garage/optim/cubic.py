@@ -19,6 +19,10 @@ class CubicStep:
     converged: bool
 
 
+def takes_cauchy_step(gradient: Tensor, rho: float, lipschitz: float) -> bool:
+    return length(gradient) >= lipschitz**2 / rho
+
+
 def cubic_step(
     gradient: Tensor,
     hvp: Operator,
@@ -51,9 +55,9 @@ def cubic_step(
     check_positive(rho=rho, lipschitz=lipschitz, perturbation=perturbation or None, tol=tol)
     check_count(max_steps=max_steps)
     gradient = check_finite("the gradient", gradient.detach())
-    norm = length(gradient)
 
-    if norm >= lipschitz**2 / rho:
+    if takes_cauchy_step(gradient, rho, lipschitz):
+        norm = length(gradient)
         unit = gradient / norm
         beta = float(unit @ check_finite("a Hessian-vector product", hvp(unit).detach())) / rho
         radius = -beta + math.sqrt(beta**2 + 2 * norm / rho)

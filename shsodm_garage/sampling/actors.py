@@ -7,15 +7,10 @@ from typing import Any, Protocol
 
 import numpy as np
 import torch
-from garage.torch import NonLinearity
-from garage.torch.policies import GaussianMLPPolicy
-from torch import Tensor, nn
+from torch import Tensor
 
-from shsodm_garage.policies import (
-    CategoricalMLPPolicy,
-    DiagonalGaussianMLPPolicy,
-    ObservationNormaliser,
-)
+from shsodm_garage.policies import ObservationNormaliser
+from shsodm_garage.policies.anatomy import dissect
 
 Act = Callable[[np.ndarray], np.ndarray]
 
@@ -69,34 +64,16 @@ class TanhMLPActor:
         yield act
 
 
-@torch.no_grad()
 def make_actor(policy: Any) -> Actor:
-    # Exact types, because a subclass may have a `forward` of its own.
-    if type(policy) not in (GaussianMLPPolicy, DiagonalGaussianMLPPolicy, CategoricalMLPPolicy):
+    anatomy = dissect(policy)
+    if anatomy is None:
         return PolicyActor(policy)
-    leaves = [m for m in policy.modules() if not list(m.children()) and not _is_container(m)]
-    normaliser = leaves.pop(0) if type(leaves[0]) is ObservationNormaliser else None
-    linears, activations = leaves[::2], leaves[1::2]
-    if not (
-        len(leaves) % 2
-        and all(type(layer) is nn.Linear for layer in linears)
-        and all(map(_is_tanh, activations))
-    ):
-        return PolicyActor(policy)
-    distribution, _ = policy(torch.zeros_like(linears[0].weight[:1]))
+    normaliser, layers, log_std = anatomy
     return TanhMLPActor(
-        layers=[(_array(layer.weight.T), _array(layer.bias)) for layer in linears],
+        layers=[(_array(layer.weight.T), _array(layer.bias)) for layer in layers],
         normaliser=normaliser and (_array(normaliser.mean), _array(normaliser.scale)),
-        std=None if type(policy) is CategoricalMLPPolicy else _array(distribution.stddev[0]),
+        std=None if log_std is None else _array(log_std.exp()),
     )
-
-
-def _is_container(module: nn.Module) -> bool:
-    return isinstance(module, nn.ModuleList | nn.Sequential)
-
-
-def _is_tanh(module: nn.Module) -> bool:
-    return type(module) is nn.Tanh or (type(module) is NonLinearity and module.module is torch.tanh)
 
 
 def _array(tensor: Tensor) -> np.ndarray:

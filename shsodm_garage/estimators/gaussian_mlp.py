@@ -1,0 +1,122 @@
+"""The derivatives of a Gaussian tanh MLP in closed form, at a fraction of autograd's cost.
+
+With z = (a − μ)/σ, each action dimension has log π = −z²/2 − log σ + constant, so
+
+    ∂/∂μ = z/σ,    ∂/∂log σ = z² − 1.
+
+A product with the Hessian is the change, along v, of the whole backward pass (Pearlmutter's
+R-operator). A name that ends in `_change` is such a directional derivative.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, Independent, Normal
+
+from shsodm_garage.optim.autograd import flatten
+from shsodm_garage.policies.anatomy import Anatomy
+
+
+class GaussianMLPLikelihood:
+    """A `Likelihood`. Lists run over the layers; `_inputs[i]` (N, width) enters layer i."""
+
+    def __init__(
+        self, anatomy: Anatomy, parameters: list[Tensor], observations: Tensor, actions: Tensor
+    ) -> None:
+        normaliser, layers, log_std = anatomy
+        assert log_std is not None
+        # Ours run weight, bias, weight, bias, ..., log σ. A vector has the policy's order.
+        ours = [*(part for layer in layers for part in (layer.weight, layer.bias)), log_std]
+        self._order = [[id(part) for part in ours].index(id(p)) for p in parameters]
+        self._shapes = [parameter.shape for parameter in parameters]
+        self._matrices = [layer.weight.detach() for layer in layers]
+        *biases, last_bias = (layer.bias.detach() for layer in layers)
+
+        self._inputs = [normaliser(observations) if normaliser else observations]
+        for matrix, bias in zip(self._matrices, biases, strict=False):
+            # tanh x = 2 sigmoid(2x) − 1, and torch's sigmoid is several times faster on some CPUs.
+            doubled = torch.addmm(2 * bias, self._inputs[-1], 2 * matrix.T)
+            self._inputs.append(doubled.sigmoid_().mul_(2).sub_(1))
+        mean = torch.addmm(last_bias, self._inputs[-1], self._matrices[-1].T)
+
+        self._log_std = log_std.detach()
+        self._std = self._log_std.exp()
+        self._z = (actions.reshape(mean.shape) - mean) / self._std
+        constant = (self._log_std + math.log(2 * math.pi) / 2).expand(mean.shape[1]).sum()
+        self.log_probs = -0.5 * self._z.square().sum(1) - constant
+        normal = Normal(mean, self._std, validate_args=False)
+        self.distribution: Distribution = Independent(normal, 1, validate_args=False)
+
+    def weigh(self, weights: Tensor) -> Tensor:
+        self._weights = weights[:, None]
+        self._mean_score, self._std_score = self._z / self._std, self._z.square() - 1
+        self._errors, self._bends = [self._weights * self._mean_score], []
+        for i in range(len(self._matrices) - 1, 0, -1):
+            error = self._errors[0] @ self._matrices[i]
+            self._bends.insert(0, error * self._inputs[i])  # tanh′ changes by −2 tanh · its change.
+            self._errors.insert(0, error.mul_(self._slopes[i - 1]))
+        return self._join(self._layer_gradients(self._errors), self._weights * self._std_score)
+
+    def hvp(self, vector: Tensor, coefficients: Callable[[Tensor], Tensor]) -> Tensor:
+        matrix_changes, hidden_changes, mean_change, log_std_change = self._push_forward(vector)
+        scores = (self._mean_score * mean_change + self._std_score * log_std_change).sum(1)
+        outer = coefficients(scores)[:, None]
+        z_change = -mean_change / self._std - self._z * log_std_change
+        mean_score_change = z_change / self._std - self._mean_score * log_std_change
+
+        # Σ c_t s_t rides along in the same backward pass.
+        error_changes = [self._weights * mean_score_change + outer * self._mean_score]
+        for i in range(len(self._matrices) - 1, 0, -1):
+            change = (error_changes[0] @ self._matrices[i]).addmm_(
+                self._errors[i], matrix_changes[i]
+            )
+            change.mul_(self._slopes[i - 1])
+            error_changes.insert(
+                0, change.addcmul_(self._bends[i - 1], hidden_changes[i - 1], value=-2)
+            )
+        gradients = self._layer_gradients(error_changes)
+        for i, hidden_change in enumerate(hidden_changes, 1):
+            gradients[2 * i].addmm_(self._errors[i].T, hidden_change)
+        return self._join(
+            gradients, 2 * self._weights * self._z * z_change + outer * self._std_score
+        )
+
+    def fisher(self, vector: Tensor) -> Tensor:
+        """In μ and log σ the Fisher matrix is diagonal: 1/σ² and 2."""
+        *_, mean_change, log_std_change = self._push_forward(vector)
+        errors = [mean_change / (len(mean_change) * self._std**2)]
+        for i in range(len(self._matrices) - 1, 0, -1):
+            errors.insert(0, (errors[0] @ self._matrices[i]).mul_(self._slopes[i - 1]))
+        return self._join(
+            self._layer_gradients(errors), 2 * log_std_change.expand_as(mean_change[:1])
+        )
+
+    @cached_property
+    def _slopes(self) -> list[Tensor]:
+        """tanh′ at each hidden layer."""
+        return [torch.addcmul(x.new_ones(()), x, x, value=-1) for x in self._inputs[1:]]
+
+    def _push_forward(self, vector: Tensor) -> tuple[list[Tensor], list[Tensor], Tensor, Tensor]:
+        """The changes along `vector` of the weight matrices, the hidden layers, μ and log σ."""
+        pieces = vector.split([shape.numel() for shape in self._shapes])
+        by_place = dict(zip(self._order, map(Tensor.view, pieces, self._shapes), strict=True))
+        *parts, log_std_change = (by_place[place] for place in range(len(pieces)))
+        matrix_changes, bias_changes = parts[::2], parts[1::2]
+        changes: list[Tensor] = []
+        for i, inputs in enumerate(self._inputs):
+            change = torch.addmm(bias_changes[i], inputs, matrix_changes[i].T)
+            if i > 0:
+                change.addmm_(changes[-1].mul_(self._slopes[i - 1]), self._matrices[i].T)
+            changes.append(change)
+        return matrix_changes, changes[:-1], changes[-1], log_std_change
+
+    def _layer_gradients(self, errors: list[Tensor]) -> list[Tensor]:
+        pairs = zip(errors, self._inputs, strict=True)
+        return [part for error, inputs in pairs for part in (error.T @ inputs, error.sum(0))]
+
+    def _join(self, layer_gradients: list[Tensor], log_std_terms: Tensor) -> Tensor:
+        ours = [*layer_gradients, log_std_terms.sum_to_size(self._log_std.shape)]
+        return flatten([ours[place] for place in self._order])

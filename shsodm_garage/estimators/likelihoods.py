@@ -1,0 +1,94 @@
+"""What the estimators need from a policy, and how autograd supplies it for any policy."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Protocol
+
+import torch
+from torch import Tensor, nn
+from torch.distributions import Categorical, Distribution, Independent, Normal, kl_divergence
+
+from shsodm_garage.optim.autograd import pull_back
+from shsodm_garage.optim.lanczos import Operator
+
+
+class Likelihood(Protocol):
+    """log π(a_t|x_t) on N steps, and its derivatives in the n parameters. s_t = ∇log π(a_t|x_t)."""
+
+    distribution: Distribution
+    log_probs: Tensor  # (N,)
+
+    def weigh(self, weights: Tensor) -> Tensor:
+        """Fix the weights w (N,), and return Σ w_t s_t."""
+
+    def hvp(self, vector: Tensor, coefficients: Callable[[Tensor], Tensor]) -> Tensor:
+        """Σ w_t ∇²log π_t v + Σ c_t s_t, where c = coefficients(s·v)."""
+
+    def fisher(self, vector: Tensor) -> Tensor:
+        """F v, where F is the Hessian of the mean KL divergence from this policy."""
+
+
+def trainable(policy: nn.Module) -> list[Tensor]:
+    return [parameter for parameter in policy.parameters() if parameter.requires_grad]
+
+
+class AutogradLikelihood:
+    """One graph, kept for all products."""
+
+    def __init__(self, policy: nn.Module, observations: Tensor, actions: Tensor) -> None:
+        self._policy, self._observations = policy, observations
+        self._parameters = trainable(policy)
+        self.distribution: Distribution = policy(observations)[0]
+        if self.distribution.batch_shape != (len(observations),):
+            raise ValueError("the policy must give one distribution a step: wrap it in Independent")
+        shape = self.distribution.batch_shape + self.distribution.event_shape
+        self.log_probs = self.distribution.log_prob(actions.reshape(shape))
+
+    def weigh(self, weights: Tensor) -> Tensor:
+        self._weights = weights.clone().requires_grad_()
+        self._slope = pull_back(self.log_probs, self._parameters, self._weights, create_graph=True)
+        return self._slope.detach()
+
+    def hvp(self, vector: Tensor, coefficients: Callable[[Tensor], Tensor]) -> Tensor:
+        # Σ w_t s_t·v is linear in w, so its derivative in w_t is s_t·v: one pass gives both.
+        both = pull_back(self._slope, [*self._parameters, self._weights], vector)
+        curvature, scores = both[: len(vector)], both[len(vector) :]
+        return curvature + pull_back(self.log_probs, self._parameters, coefficients(scores))
+
+    def fisher(self, vector: Tensor) -> Tensor:
+        return self._fisher(vector)
+
+    @cached_property
+    def _fisher(self) -> Operator:
+        parameters, diagonal_form = self._parameters, _diagonal_form(self.distribution)
+        if diagonal_form is None:
+            with torch.no_grad():
+                fixed = self._policy(self._observations)[0]
+            divergence = kl_divergence(fixed, self.distribution).mean()
+            slope = pull_back(divergence, parameters, None, create_graph=True)
+            return lambda vector: pull_back(slope, parameters, vector)
+
+        # Gauss-Newton form, JᵀDJ. Jᵀu is linear in u, so differentiating it in u applies J.
+        outputs, diagonal = diagonal_form
+        diagonal = diagonal.detach() / len(self._observations)
+        probe = torch.zeros_like(outputs, requires_grad=True)
+        transposed = pull_back(outputs, parameters, probe, create_graph=True)
+
+        def product(vector: Tensor) -> Tensor:
+            change = pull_back(transposed, [probe], vector).view_as(outputs)
+            return pull_back(outputs, parameters, diagonal * change)
+
+        return product
+
+
+def _diagonal_form(distribution: Distribution) -> tuple[Tensor, Tensor] | None:
+    """Outputs of the network in which the Fisher matrix is diagonal, and that diagonal."""
+    if isinstance(distribution, Independent):
+        distribution = distribution.base_dist
+    if type(distribution) is Normal:
+        precision = distribution.scale.detach() ** -2
+        outputs = torch.stack([distribution.loc, distribution.scale])
+        return outputs, torch.stack([precision, 2 * precision])
+    if type(distribution) is Categorical:
+        return distribution.logits, distribution.probs
+    return None
