@@ -1,0 +1,5 @@
+"""Run folders in; tables and figures out."""
+
+from shsodm_garage.report.page import write_report
+
+__all__ = ["write_report"]

@@ -42,9 +42,8 @@ def test_expectation_is_the_true_gradient_and_hessian(hessian, fitted):
 @pytest.mark.parametrize("hessian", ["trajectory", "causal", "step", "phi", "zero"])
 def test_batch_of_unequal_episodes_matches_the_formula(hessian):
     policy = mdp.make_policy()
-    episodes = [episode for _, episode in mdp.all_episodes(policy)][::7] + [
-        mdp.to_batch([1, mdp.END], [1])
-    ]
+    episodes = [episode for _, episode in mdp.all_episodes(policy)][::7]
+    episodes.append(mdp.to_batch([1, mdp.END], [1]))
     assert {episode.lengths[0] for episode in episodes} == {1, 2, 3}
     batch = batch_of(EpisodeBatch.concatenate(*episodes))
     singles = torch.cat([batch_of(episode).weights for episode in episodes])
@@ -91,7 +90,7 @@ def test_recursion_adds_an_unbiased_difference(hessian):
 
 
 def test_recursion_beats_the_plain_estimator_for_the_same_samples():
-    """Exact mean squared errors at x_1, for 100 episodes over two iterations: 90 + 10, or 50 + 50."""
+    """Exact mean squared errors at x_1, for 100 episodes split 90 + 10, or 50 + 50."""
     old, new = mdp.make_policy(), mdp.make_policy(shift=0.02 * torch.arange(12).cos())
     first = (old, mdp.all_episodes(old)[5][1])
 

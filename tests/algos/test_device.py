@@ -1,0 +1,126 @@
+"""Device discipline, on a stand-in for a GPU and on a real one if there is one."""
+
+import pytest
+import torch
+from garage.experiment.deterministic import set_seed
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves, tree_map
+
+from shsodm_garage.experiments.build import build
+from shsodm_garage.optim import HSODM, homogeneous_step
+from shsodm_garage.optim.autograd import read
+from tests.helpers import tiny_config
+from tests.optim.test_homogeneous import CASES
+
+META, CPU = torch.device("meta"), torch.device("cpu")
+COPIES = (torch.ops.aten._to_copy.default, torch.ops.aten.copy_.default)
+
+
+class StandIn(TorchDispatchMode):
+    """Gives meta tensors real values, kept in shadow CPU storage, so that control flow can run.
+
+    As with CUDA, mixing devices raises. Each copy between them is recorded by its shape.
+    """
+
+    def __init__(self):
+        super().__init__()
+        self.shadows, self.to_device, self.to_host = {}, [], []
+
+    def values_of(self, item):
+        if isinstance(item, torch.device):
+            return CPU
+        if not (isinstance(item, torch.Tensor) and item.is_meta):
+            return item
+        storage = item.untyped_storage()
+        entry = self.shadows.setdefault(
+            storage._cdata, (storage, torch.UntypedStorage(storage.nbytes()))
+        )
+        empty = torch.empty(0, dtype=item.dtype)
+        return empty.set_(entry[1], item.storage_offset(), item.shape, item.stride())
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        kwargs = kwargs or {}
+        tensors = [x for x in tree_leaves((args, kwargs)) if isinstance(x, torch.Tensor)]
+        devices = {x.device for x in tensors if x.dim() or x.is_meta}
+        target = kwargs.get("device") or (META if META in devices else CPU)
+        if META not in (*devices, target):
+            return operation(*args, **kwargs)
+        if operation in COPIES:
+            target = args[0].device if len(tensors) == 2 else target
+            if tensors[-1].device != target:
+                (self.to_device if target == META else self.to_host).append(tensors[-1].shape)
+        else:
+            assert devices <= {META}, f"{operation} mixes devices"
+        values = operation(*tree_map(self.values_of, args), **tree_map(self.values_of, kwargs))
+        if operation._schema.is_mutable:
+            return operation(*args, **kwargs)  # Some change the shape.
+        if target == CPU or not any(map(torch.is_tensor, tree_leaves(values))):
+            return values
+        results = operation(*args, **kwargs)
+        for result, value in zip(tree_leaves(results), tree_leaves(values), strict=True):
+            if not operation.is_view:
+                self.values_of(result).copy_(value)
+        return results
+
+
+def two_updates(device, **settings):
+    set_seed(0)
+    _, sampler, algo = build(tiny_config(**settings))
+    algo._device, sizes = torch.device(device), []
+    for _ in range(2):
+        episodes = sampler.obtain_samples(0, 200)
+        assert algo.update(episodes)["Step/Accepted"]
+        sizes.append(len(episodes.rewards))
+    return read(list(algo.policy.parameters())), sizes
+
+
+SETTINGS = [
+    {"algo": "shsodm", "preset": "paper"},
+    {"algo": "shsodm", "preset": "paper", "norm": "euclidean"},
+    {"algo": "vr-shsodm", "preset": "tuned"},
+    {"algo": "scrn", "preset": "tuned", "env": "CartPole-v1", "inner_steps": 12},
+]
+
+
+def test_stand_in_refuses_to_mix_devices():
+    with StandIn(), pytest.raises(AssertionError, match="mixes devices"):
+        torch.ones(2).to(META) + torch.ones(2)
+
+
+@pytest.mark.parametrize("settings", SETTINGS)
+def test_batch_moves_once_and_only_the_new_weights_come_back(settings):
+    expected, sizes = two_updates(CPU, **settings)
+    with StandIn() as device:
+        weights, _ = two_updates(META, **settings)
+    torch.testing.assert_close(weights, expected, atol=1e-4, rtol=0)
+    assert [shape[0] for shape in device.to_device if shape and shape[0] >= 200] == [
+        size for size in sizes for _ in range(5)
+    ]
+    assert [shape for shape in device.to_host if shape.numel() > 10] == [weights.shape] * 2
+
+
+def test_hard_case_stays_on_the_device():
+    g, hessian = CASES["hard, exactly"]
+    with StandIn():
+        step = homogeneous_step(g.to(META), hessian.to(META).mv)
+    assert step.direction.is_meta
+    assert step.theta == pytest.approx(9)
+
+
+needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+
+
+@needs_cuda
+@pytest.mark.parametrize("settings", SETTINGS)
+def test_cuda_update_follows_the_cpu(settings):
+    on_gpu, on_cpu = two_updates("cuda", **settings)[0], two_updates("cpu", **settings)[0]
+    torch.testing.assert_close(on_gpu, on_cpu, atol=1e-3, rtol=0)
+
+
+@needs_cuda
+def test_cuda_optimiser_leaves_a_saddle():
+    x = torch.zeros(9, device="cuda", requires_grad=True)
+    optimizer = HSODM([x])
+    for _ in range(15):
+        optimizer.step(lambda: x[1:].square().sum() + (x[0] ** 2 - 1) ** 2)
+    assert x[0].abs().item() == pytest.approx(1, abs=1e-4)

@@ -1,0 +1,125 @@
+import copy
+import math
+
+import numpy as np
+import pytest
+import torch
+from dowel import logger
+from torch.distributions import kl_divergence
+
+from shsodm_garage import SCRN, SHSODM, VRSHSODM
+from shsodm_garage.estimators import PolicyDerivatives
+from shsodm_garage.experiments.build import ALGORITHMS
+from shsodm_garage.optim.autograd import read
+from tests.algos.test_garage import make, train
+from tests.mdp import dense
+
+
+def one_update(algo, spoil=lambda episodes: None):
+    episodes, before = algo._sampler.obtain_samples(0, 300), copy.deepcopy(algo.policy)
+    spoil(episodes)
+    row = algo.update(episodes)
+    step = read(list(algo.policy.parameters())) - read(list(before.parameters()))
+    return row, step, before, episodes
+
+
+def test_update_is_algorithm_3():
+    algo, _ = make(SHSODM, norm="euclidean", radius=None, c_e=5.0, lanczos_steps=999)
+    algo.policy.double()
+    baseline = copy.deepcopy(algo._baseline)
+    row, step, before, episodes = one_update(algo)
+    estimate = PolicyDerivatives(before, algo._advantages(episodes, baseline, torch.float64)[0])
+    g, hessian = estimate.gradient.numpy(), dense(estimate.hvp, step).numpy()
+    augmented = np.block([[hessian, g[:, None]], [g[None], -row["Solver/Delta"]]])
+    values, vectors = np.linalg.eigh(augmented)
+    np.testing.assert_allclose(step, vectors[:-1, 0] / vectors[-1, 0], atol=1e-7)
+    assert row["Solver/Theta"] == pytest.approx(-values[0]) == pytest.approx(5 * step.norm())
+
+
+def test_kl_step_without_curvature_is_the_natural_gradient():
+    algo, _ = make(SHSODM, hessian="zero", fisher_steps=99, fisher_stride=1, fisher_damping=0.1)
+    algo.policy.double()
+    baseline = copy.deepcopy(algo._baseline)
+    row, step, before, episodes = one_update(algo)
+    estimate = PolicyDerivatives(before, algo._advantages(episodes, baseline, torch.float64)[0])
+    metric = dense(estimate.likelihood.fisher, step) + 0.1 * torch.eye(len(step)).double()
+    natural = -torch.linalg.solve(metric, estimate.gradient)
+    natural *= math.sqrt(2 * 0.05 / (natural @ metric @ natural))
+    torch.testing.assert_close(step, row["Step/Fraction"] * natural)
+
+
+@pytest.mark.parametrize("kind", [SHSODM, SCRN])
+def test_euclidean_radius_bounds_the_step(kind):
+    row, step, *_ = one_update(make(kind, norm="euclidean", radius=0.01)[0])
+    assert step.norm() == pytest.approx(0.01, rel=1e-4) == row["Step/Norm"]
+
+
+@pytest.mark.parametrize("radius", [0.001, 0.05, 50])
+def test_kl_radius_bounds_the_step(radius):
+    algo, _ = make(SHSODM, radius=radius)
+    row, _, before, episodes = one_update(algo)
+    observations = torch.tensor(episodes.observations).float()
+    kl = kl_divergence(before(observations)[0], algo.policy(observations)[0]).mean().item()
+    assert 0 < kl <= radius
+    assert row["Step/KL"] == pytest.approx(kl, rel=1e-3)
+
+
+def test_rejected_step_leaves_the_weights_exactly(monkeypatch):
+    algo, _ = make(SHSODM)
+    monkeypatch.setattr(algo, "_solve", lambda gradient, *_: (gradient, {}))  # Uphill.
+    row, step, *_ = one_update(algo)
+    assert (row["Step/Accepted"], row["Step/Finite"]) == (0, 1)
+    assert not step.any()
+
+
+def test_zero_gradient_is_no_step():
+    row, step, *_ = one_update(make(SHSODM)[0], lambda episodes: episodes.rewards.fill(0))
+    assert row["Step/Finite"] == 1
+    assert not step.any()
+
+
+@pytest.mark.parametrize("field", ["rewards", "observations", "actions"])
+@pytest.mark.parametrize("name", ALGORITHMS)
+def test_non_finite_batch_is_skipped_and_reported(name, field, monkeypatch):
+    algo, messages = make(ALGORITHMS[name])[0], []
+    monkeypatch.setattr(logger, "log", messages.append)
+    good = one_update(algo)[0]
+    row, step, *_ = one_update(algo, lambda episodes: getattr(episodes, field)[9:10].fill(np.nan))
+    assert (row["Step/Accepted"], row["Step/Finite"]) == (0, 0)
+    assert row.keys() == good.keys()
+    assert not step.any()
+    assert "not finite" in messages[-1]
+    assert one_update(algo)[1].any()
+
+
+@pytest.mark.parametrize("size", [math.nan, 1e30])
+def test_non_finite_step_is_skipped(size, monkeypatch):
+    algo, _ = make(SHSODM, norm="euclidean")
+    monkeypatch.setattr(algo, "_solve", lambda gradient, *_: (size * gradient, {}))
+    row, step, *_ = one_update(algo)
+    assert row["Step/Finite"] == 0
+    assert not step.any()
+
+
+def test_variance_reduced_batches_follow_the_schedule(tmp_path, monkeypatch):
+    algo, env = make(VRSHSODM, period=3, batch_floor=50, radius=0.001)
+    sizes, update = [], algo.update
+    monkeypatch.setattr(algo, "update", lambda e: sizes.append(len(e.rewards)) or update(e))
+    train(algo, env, tmp_path, 7)
+    assert sizes == [50, 50, 50, 500, 50, 50, 500]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"radius": -1}, "radius"),
+        ({"radius": None}, "needs a radius"),
+        ({"hessian": "full"}, "trajectory"),
+        ({"discount": 1.5}, "discount"),
+        ({"device": "cuda:99"}, "cuda:99 is not available"),
+        ({"device": "gpu"}, "auto, cpu, cuda"),
+    ],
+)
+def test_bad_arguments_are_named(options, message):
+    with pytest.raises(ValueError, match=message):
+        make(SHSODM, **options)

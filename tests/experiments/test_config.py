@@ -1,0 +1,93 @@
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from shsodm_garage.experiments import yaml_reader
+from shsodm_garage.experiments.build import build
+from shsodm_garage.experiments.errors import UserError
+from shsodm_garage.experiments.folder import RunFolder
+from shsodm_garage.experiments.resolve import parse_assignments, resolve
+from tests.helpers import ALGORITHMS, tiny_config
+
+CLEAN = "env: Hopper-v4\nalgo: trpo\nsteps: 10000000\nbatch_size: 10000\nmax_kl: 0.001\nseed: 10\n"
+TYPED = (
+    "Env: Hopper-v4 \nalgo:\tTRPO # café\nsteps: 1e7\nbatch-size: 10_000\nmax_kl: '1e-3'\nseed: 010"
+)
+
+
+def read(tmp_path, content):
+    file = tmp_path / "config.yaml"
+    file.write_bytes(content if isinstance(content, bytes) else content.encode())
+    return resolve(file)
+
+
+@pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
+def test_typed_and_saved_any_way(tmp_path, encoding, newline):
+    assert read(tmp_path, TYPED.replace("\n", newline).encode(encoding)) == read(tmp_path, CLEAN)
+
+
+LAUGHS = "env_kwargs:\n  a: &a [1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1]\n" + "".join(
+    f"  {b}: &{b} [{', '.join(['*' + a] * 12)}]\n" for a, b in zip("abcd", "bcde", strict=True)
+)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("seed: 1\nseed: 2", "line 3: duplicate key 'seed'"),
+        ("seed: 1\nSeed: 2", "duplicate key 'seed'"),
+        ("radius: .nan", "radius: should be a finite number"),
+        ("radius: NaN", "radius: should be a finite number"),
+        ("radius: -0.05", "radius: should be greater than 0"),
+        ("radius: 0,05", "radius: .*without commas"),
+        ("radus: 0.05", "did you mean radius"),
+        ("algo: trpoo", "did you mean trpo"),
+        ("preset: ../paper", "unknown preset"),
+        ("algo: trpo\nradius: 1", "radius is a setting of shsodm.*not of trpo"),
+        ("steps: 1.5", "steps: should be a valid integer"),
+        ("steps: yes", "steps: should be a number"),
+        ("steps:", "steps: "),
+        ("hidden_sizes: 64", r"hidden_sizes: .*\[64, 64\]"),
+        ("policy: garage", "normalise_observations needs policy: diagonal"),
+        ("seed:1", "line 2"),
+        ("---\nseed: 1", "single document"),
+        pytest.param("env_kwargs: " + "[" * 5000, "deeper than the limit of 8", id="deep"),
+        ("env_kwargs: &a {b: *a}", "aliases exceed"),
+        pytest.param(LAUGHS, "aliases exceed", id="laughs"),
+        pytest.param("#" * 70_000, "limit of 64 KiB", id="large"),
+    ],
+)
+def test_refused_by_name(tmp_path, text, message):
+    with pytest.raises(UserError, match=message):
+        read(tmp_path, "env: Hopper-v4\n" + text)
+
+
+def test_flags_override_the_file_and_the_file_the_preset(tmp_path):
+    (tmp_path / "c.yaml").write_text("env: Hopper-v4\npreset: paper\nradius: 0.3\ndiscount: 0.5")
+    config = resolve(tmp_path / "c.yaml", **parse_assignments(["radius=7e-1", "hidden_sizes=[3]"]))
+    assert (config.radius, config.discount, config.horizon) == (0.7, 0.5, 500)
+    assert config.hidden_sizes == (3,)
+
+
+@pytest.mark.parametrize("preset", ["paper", "tuned"])
+@pytest.mark.parametrize("algo", ALGORITHMS)
+def test_saved_config_reads_back(tmp_path, algo, preset):
+    config = resolve(env="Hopper-v4", algo=algo, preset=preset, env_kwargs={"a": "1e3", "b": 1e-9})
+    RunFolder(tmp_path).write_config(config)
+    assert resolve(tmp_path / "config.yaml") == RunFolder(tmp_path).read_config() == config
+
+
+@settings(max_examples=200, derandomize=True, deadline=None)
+@given(st.text("ab01e._-+:# '\"\tnoé\u00a0\n") | st.floats(allow_nan=False) | st.integers())
+def test_any_value_survives_saving(value):
+    loaded = yaml_reader.parse(yaml_reader.dump({"key": value}), "test")["key"]
+    assert (loaded, type(loaded)) == (value, type(value))
+
+
+@pytest.mark.parametrize(
+    "settings", [{"batch_size": 1e12}, {"hidden_sizes": [10**6, 10**6]}], ids=str
+)
+def test_what_cannot_fit_in_memory_is_refused(settings):
+    with pytest.raises(UserError, match=f"{next(iter(settings))} .* GB of memory"):
+        build(tiny_config(**settings))

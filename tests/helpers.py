@@ -1,0 +1,51 @@
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import psutil
+
+from shsodm_garage.experiments.folder import RunFolder
+from shsodm_garage.experiments.resolve import resolve
+from tests.tasks import TARGET
+
+ROOT = Path(__file__).parents[1]
+ALGORITHMS = ["shsodm", "vr-shsodm", "scrn", "vr-scrn", "trpo", "vpg", "ppo"]
+TINY = {"env": TARGET, "steps": 1000, "batch_size": 200, "hidden_sizes": [8], "device": "cpu"}
+
+
+def tiny_config(**overrides):
+    return resolve(**{**TINY, **overrides})
+
+
+def results(path):
+    """progress.csv without its clock readings."""
+    rows = RunFolder(path).read_progress()
+    return [{k: v for k, v in row.items() if not k.startswith("Time/")} for row in rows]
+
+
+def start(*arguments, **options):
+    """Python with these arguments, in a process that can import the tests' tasks."""
+    return subprocess.Popen(
+        [sys.executable, *map(str, arguments)],
+        env={**os.environ, "PYTHONPATH": str(ROOT)},
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        **options,
+    )
+
+
+def wait_until(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "gave up waiting"
+        time.sleep(0.01)
+
+
+def is_gone(process):
+    try:
+        return process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True

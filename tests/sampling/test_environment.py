@@ -1,0 +1,123 @@
+import copy
+
+import gym
+import gymnasium
+import numpy as np
+import pytest
+from garage import StepType
+from gymnasium import spaces
+
+from shsodm_garage import GymnasiumEnv
+from tests.tasks import TARGET, Target
+
+
+def test_actions_are_rescaled_and_clipped_to_any_bounds():
+    low, high = np.float32([[100, -np.inf], [0, 3]]), np.float32([[200, np.inf], [np.inf, 3]])
+    task = Target(end_chance=0, action_space=spaces.Box(low, high))
+    env = GymnasiumEnv(task, 9)
+    env.reset()
+    env.step([0.5, -77, -5, 0.2])
+    assert task.last_action.tolist() == [[175, -77], [0, 3]]
+    env.step([-3, 0, 8, 9])
+    assert task.last_action.tolist() == [[100, 0], [8, 3]]
+    assert task.action_space.contains(task.last_action)
+    plain = GymnasiumEnv(task, 9, rescale_actions=False)
+    plain.reset()
+    plain.step([150, 0, 0, 0])
+    assert task.last_action[0, 0] == 150
+
+
+def test_discrete_actions_count_from_their_start():
+    env = GymnasiumEnv(Target(action_space=spaces.Discrete(3, start=-1)), 9)
+    env.reset()
+    env.step(0)
+    assert env.task.last_action == -1
+
+
+def test_nested_observations_are_flattened():
+    space = spaces.Dict(a=spaces.Discrete(3), b=spaces.Box(0, 255, (2, 1), np.uint8))
+    value = {"a": 1, "b": np.uint8([[7], [9]])}
+    env = GymnasiumEnv(gymnasium.wrappers.TransformObservation(Target(), lambda _: value, space), 9)
+    observation, _ = env.reset()
+    assert observation.tolist() == [0, 1, 0, 7, 9]
+    assert env.observation_space.contains(observation)
+
+
+@pytest.mark.parametrize(("name", "dtype"), [("CartPole-v1", np.float32), (TARGET, np.float64)])
+def test_observations_keep_their_precision(name, dtype):
+    assert GymnasiumEnv(name).reset()[0].dtype == dtype
+
+
+@pytest.mark.parametrize(("horizon", "length"), [(None, 20), (5, 5), (30, 30)])
+def test_horizon_ends_an_episode_with_a_timeout(horizon, length):
+    env = GymnasiumEnv(TARGET, horizon, end_chance=0)
+    env.reset()
+    kinds = [env.step([0, 0]).step_type for _ in range(length)]
+    assert kinds == [StepType.FIRST, *[StepType.MID] * (length - 2), StepType.TIMEOUT]
+    with pytest.raises(RuntimeError, match="reset"):
+        env.step([0, 0])
+
+
+class OldApi(gym.Env):
+    observation_space = gym.spaces.Tuple([gym.spaces.Discrete(2), gym.spaces.Box(0, 99, (1,))])
+    action_space = gym.spaces.Discrete(2)
+
+    def seed(self, seed):
+        self.value = seed
+
+    def reset(self):
+        return 1, np.float32([self.value])
+
+    def step(self, action):
+        return self.reset(), 2.0, action == 1, {}
+
+
+def test_old_gym_api():
+    env = GymnasiumEnv(OldApi(), 9)
+    env.seed(42)
+    assert env.reset()[0].tolist() == [0, 1, 42]
+    assert [env.step(action).terminal for action in (0, 1)] == [False, True]
+
+
+def test_last_gym_api():
+    env = GymnasiumEnv(gym.make("MountainCar-v0", disable_env_checker=True))
+    assert env.spec.max_episode_length == 200
+    assert env.reset()[0].shape == (2,)
+    assert env.step(1).reward == -1
+
+
+def test_copy_keeps_changes_to_a_mujoco_task():
+    env = GymnasiumEnv(gymnasium.make("Hopper-v5"))
+    task = env.task.unwrapped
+    task.model.opt.gravity[2], task.model.body_mass[1], task._healthy_reward = -1.6, 9, 7.0
+    twin, rewards = copy.deepcopy(env), []
+    for each in (env, twin):
+        each.seed(0)
+        each.reset()
+        rewards.append([each.step(np.ones(3) / 9).reward for _ in range(5)])
+    assert rewards[0] == rewards[1]
+
+
+def with_sequences():
+    task = Target()
+    task.observation_space = spaces.Sequence(spaces.Discrete(2))
+    return task
+
+
+@pytest.mark.parametrize(
+    ("env", "message"),
+    [
+        ("tests.tasks:Endless-v0", "needs a horizon"),
+        ("Hopper-v2", "Hopper-v4 replaces it"),
+        ("Hoper-v4", "did you mean Hopper-v4"),
+        ("hopper-v4", "did you mean Hopper-v4"),
+        ("no_such_module:Task-v0", "no_such_module"),
+        (Target(action_space=spaces.MultiDiscrete([2, 2])), "MultiDiscrete"),
+        (Target(action_space=spaces.Box(0, 5, (2,), np.int64)), "int64"),
+        (with_sequences(), "Sequence"),
+        (42, "not int"),
+    ],
+)
+def test_the_rest_is_refused_by_name(env, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        GymnasiumEnv(env)
