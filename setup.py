@@ -83,6 +83,12 @@ EDITS = [
         "self._init_std.to(mean).expand(broadcast_shape)",
     ),
     Edit(
+        "restore TRPO's optimiser with the hooks that torch 2 expects",
+        "torch/optimizers/conjugate_gradient_optimizer.py",
+        "self.defaults = state['defaults']",
+        "super().__setstate__({'defaults': state['defaults']})",
+    ),
+    Edit(
         "hide the notice that the old gym prints on import",
         "__init__.py",
         "# yapf: disable\n",

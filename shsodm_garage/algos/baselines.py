@@ -23,6 +23,8 @@ from shsodm_garage.optim.checks import NotFiniteError, check_count, check_finite
 class GarageAdapter(OnPolicyAlgorithm):
     """Runs a garage algorithm's policy update, on the CPU, with advantages from a `Baseline`."""
 
+    _gae_lambda: float
+
     def _adapt(
         self, arguments: tuple[Any, ...], advantage_options: dict[str, Any], **garage_options: Any
     ) -> None:

@@ -75,6 +75,7 @@ class OnPolicyAlgorithm(RLAlgorithm):
             batch, paths = self._advantages(episodes, self._baseline, dtype)
         try:
             check_finite("an observation", batch.observations.sum())
+            check_finite("an action", batch.actions.sum())
             check_finite("a reward or a value", batch.weights)
             self._baseline.fit(paths)
             fitted = time.perf_counter()

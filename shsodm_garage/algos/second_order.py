@@ -104,7 +104,9 @@ class SecondOrderAlgorithm(OnPolicyAlgorithm):
             direction, row = self._solve_in_fisher_metric(policy, batch, estimate, self._max_kl)
         row["Solver/GradientNorm"] = float(gradient.norm())
         row["Policy/Entropy"] = float(here.likelihood.distribution.entropy().detach().mean())
-        return row | self._move(check_finite("the step", direction), batch, here)
+        # A variance-reduced gradient is not this batch's, so the surrogate's slope needs correcting.
+        correction = float((here.gradient - gradient) @ check_finite("the step", direction))
+        return row | self._move(direction, batch, here, correction)
 
     def _solve_in_fisher_metric(
         self, policy: nn.Module, batch: Batch, estimate: Derivatives, max_kl: float
@@ -124,7 +126,9 @@ class SecondOrderAlgorithm(OnPolicyAlgorithm):
         return step @ basis, row
 
     @torch.no_grad()
-    def _move(self, direction: Tensor, batch: Batch, here: PolicyDerivatives) -> Row:
+    def _move(
+        self, direction: Tensor, batch: Batch, here: PolicyDerivatives, correction: float
+    ) -> Row:
         """Try the step on a copy, so that a rejected one never touches the policy."""
         candidate = self._copy_of_policy()
         start = read(trainable(candidate))
@@ -134,7 +138,7 @@ class SecondOrderAlgorithm(OnPolicyAlgorithm):
             kl, gain = _compare(candidate, batch, here)
             if self._max_kl is None and not math.isfinite(kl):
                 raise NotFiniteError("the policy after the step is not finite")
-            if self._max_kl is None or (kl <= self._max_kl and gain > 0):
+            if self._max_kl is None or (kl <= self._max_kl and gain + fraction * correction > 0):
                 write(trainable(self.policy), read(trainable(candidate)).cpu())
                 norm = fraction * float(direction.norm())
                 return {

@@ -26,7 +26,7 @@ class MLPBaseline(Baseline):
     ) -> None:
         check_positive(learning_rate=learning_rate)
         check_count(epochs=epochs, minibatch_size=minibatch_size)
-        self._network = tanh_mlp(env_spec, hidden_sizes, 1, gain=0.0, normalise=True)
+        self._network: Any = tanh_mlp(env_spec, hidden_sizes, 1, gain=0.0, normalise=True)
         self._optimizer = torch.optim.Adam(self._network.parameters(), learning_rate, fused=True)
         self._epochs, self._minibatch_size = epochs, minibatch_size
         self._mean, self._std = 0.0, 1.0

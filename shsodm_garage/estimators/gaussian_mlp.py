@@ -9,7 +9,7 @@ R-operator). A name that ends in `_change` is such a directional derivative.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import torch
@@ -24,7 +24,7 @@ class GaussianMLPLikelihood:
     """A `Likelihood`. Lists run over the layers; `_inputs[i]` (N, width) enters layer i."""
 
     def __init__(
-        self, anatomy: Anatomy, parameters: list[Tensor], observations: Tensor, actions: Tensor
+        self, anatomy: Anatomy, parameters: Sequence[Tensor], observations: Tensor, actions: Tensor
     ) -> None:
         normaliser, layers, log_std = anatomy
         assert log_std is not None
@@ -53,7 +53,8 @@ class GaussianMLPLikelihood:
     def weigh(self, weights: Tensor) -> Tensor:
         self._weights = weights[:, None]
         self._mean_score, self._std_score = self._z / self._std, self._z.square() - 1
-        self._errors, self._bends = [self._weights * self._mean_score], []
+        self._errors = [self._weights * self._mean_score]
+        self._bends: list[Tensor] = []
         for i in range(len(self._matrices) - 1, 0, -1):
             error = self._errors[0] @ self._matrices[i]
             self._bends.insert(0, error * self._inputs[i])  # tanh′ changes by −2 tanh · its change.

@@ -1,8 +1,8 @@
 """Run a grid's cells on Ray. The driver keeps the run folders, so nodes share no disk."""
 
-import os
 import tempfile
 from collections.abc import Iterator
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,7 @@ from shsodm_garage.experiments.folder import (
 )
 from shsodm_garage.experiments.grid import Cell
 from shsodm_garage.experiments.outputs import RunFiles
+from shsodm_garage.experiments.ray_session import ray_session
 from shsodm_garage.experiments.scheduler import Outcome, run_cell
 
 # A run travels in legs of this many steps, so a lost node or driver costs one leg at most.
@@ -28,60 +29,38 @@ FILES = (CONFIG, PROGRESS, SNAPSHOT, RECORD)
 
 def run_on_ray(cells: list[Cell], address: str) -> Iterator[Outcome]:
     """Yield each cell as it ends."""
-    ray = _connect(address)
-    # A fresh process for each leg, as on one machine.
-    remote = ray.remote(max_calls=1)(_run_leg)
-    waiting, live = list(cells), {}
-    try:
+    waiting = list(cells)
+    live: dict[Any, tuple[Cell, ExitStack]] = {}
+    with ray_session(address) as ray, ExitStack() as locks:
+        remote = ray.remote(max_calls=1)(_run_leg)  # A fresh process for each, as on one machine.
         while waiting or live:
-            capacity = max(1, int(ray.cluster_resources().get("CPU", 1)))
-            while waiting and len(live) < capacity:
-                cell = waiting.pop(0)
-                lock = cell.folder.locked()
+            while waiting and len(live) < max(1, ray.cluster_resources().get("CPU", 0)):
+                cell, lock = waiting.pop(0), locks.enter_context(ExitStack())
                 try:
-                    lock.__enter__()
+                    lock.enter_context(cell.folder.locked())
+                    live[_submit_leg(remote, cell)] = cell, lock
                 except (UserError, OSError) as error:
+                    lock.close()
                     yield cell, str(error)
-                    continue
-                done = cell.folder.read_record()["finished_steps"]
-                leg = cell.config.model_copy(
-                    update={"steps": min(cell.config.steps, done + LEG_STEPS)}
-                )
-                task = remote.options(num_cpus=leg.workers, num_gpus=int("cuda" in leg.device))
-                live[task.remote(leg, _pack(cell.folder))] = cell, lock
             for task in ray.wait(list(live), timeout=5)[0] if live else []:
                 cell, lock = live.pop(task)
-                try:
-                    files, failure = ray.get(task)
-                    _bring_back(files, cell)
-                except (ray.exceptions.RayError, OSError) as error:
-                    failure = str(error).strip().splitlines()[-1]
-                finally:
-                    lock.__exit__(None, None, None)
+                with lock:
+                    try:
+                        files, failure = ray.get(task)
+                        _bring_back(files, cell)
+                    except (ray.exceptions.RayError, OSError) as error:
+                        failure = str(error).strip().splitlines()[-1]
                 if failure or cell.is_finished:
                     yield cell, failure
                 else:
                     waiting.insert(0, cell)
-    finally:
-        for _, lock in live.values():
-            lock.__exit__(None, None, None)
-        ray.shutdown()
 
 
-def _connect(address: str) -> Any:
-    os.environ.setdefault("RAY_USAGE_STATS_ENABLED", "0")
-    if address == "local":
-        os.environ.setdefault("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", "0")  # Loopback only.
-    try:
-        import ray
-    except ImportError:
-        raise UserError("--ray-address needs Ray: install the `ray` extra") from None
-    options = {"include_dashboard": False} if address == "local" else {}
-    try:
-        ray.init(address, logging_level="ERROR", log_to_driver=False, **options)
-    except (ConnectionError, ValueError, RuntimeError) as error:
-        raise UserError(f"cannot reach Ray at {address}: {error}") from None
-    return ray
+def _submit_leg(remote: Any, cell: Cell) -> Any:
+    done = cell.folder.read_record()["finished_steps"]
+    leg = cell.config.model_copy(update={"steps": min(cell.config.steps, done + LEG_STEPS)})
+    task = remote.options(num_cpus=leg.workers, num_gpus=int("cuda" in leg.device))
+    return task.remote(leg, _pack(cell.folder))
 
 
 def _run_leg(config: Config, files: dict[str, bytes]) -> tuple[dict[str, bytes], str | None]:

@@ -74,6 +74,11 @@ class Config(RunSettings):
     bootstrap: bool = False
     value_lambda: Fraction = 1.0
 
+    @property
+    def n_epochs(self) -> int:
+        """For garage's Trainer, which counts epochs instead of steps."""
+        return -(-self.steps // self.batch_size)
+
     def algorithm_options(self) -> dict[str, Any]:
         return self.model_dump(exclude=set(RunSettings.model_fields))
 

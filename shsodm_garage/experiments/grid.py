@@ -123,7 +123,7 @@ class Grid:
         return self._cell(self._config(env, algo, seed, timing), "timing", env, algo)
 
     def _config(self, env: str, algo: str, seed: Any, extra: Mapping[str, Any]) -> Config:
-        values = {"steps": 100_000} if self.quick else {}
+        values: dict[str, Any] = {"steps": 100_000} if self.quick else {}
         values |= _applicable(self.settings, algo) | dict(extra)
         return resolve(env=env, algo=algo, seed=seed, preset=self.preset, **values)
 

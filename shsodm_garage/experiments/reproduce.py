@@ -35,10 +35,10 @@ def reproduce(
         return failed
 
     outcomes = run_on_ray(todo, ray_address) if ray_address else run_locally(todo, jobs)
-    for count, (cell, error) in enumerate(outcomes, 1):
-        status = f"FAILED: {error}" if error else "finished"
+    for count, (cell, failure) in enumerate(outcomes, 1):
+        status = f"FAILED: {failure}" if failure else "finished"
         print(f"[{count}/{len(todo)}] {cell.folder.path} {status}", flush=True)
-        failed += [cell] if error else []
+        failed += [cell] if failure else []
     return failed
 
 

@@ -111,10 +111,8 @@ class RunTrainer(Trainer):
             stack.callback(self._shutdown_worker)
             self._algo.train(self)
         if self.total_env_steps < config.steps:
-            raise Stopped(
-                f"stopped at {self.total_env_steps:,} steps; `shsodm resume {folder.path}` continues",
-                self._signals[0],
-            )
+            message = f"stopped at {self.total_env_steps:,} steps"
+            raise Stopped(f"{message}; `shsodm resume {folder.path}` continues", self._signals[0])
         folder.update_record(finished_steps=int(self.total_env_steps))
 
     def step_epochs(self) -> Iterator[int]:

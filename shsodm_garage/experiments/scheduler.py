@@ -31,7 +31,8 @@ def run_locally(cells: list[Cell], jobs: int) -> Iterator[Outcome]:
     has_server = "forkserver" in multiprocessing.get_all_start_methods()
     context: Any = multiprocessing.get_context("forkserver" if has_server else "spawn")
     context.set_forkserver_preload([__name__])
-    waiting, live = list(cells), {}
+    waiting = list(cells)
+    live: dict[Any, tuple[Cell, Any]] = {}
     with stop_requests() as signals:
         try:
             while (waiting or live) and not signals:

@@ -14,7 +14,8 @@ from shsodm_garage.optim.lanczos import Operator
 class Derivatives(Protocol):
     """An estimate of the gradient and the Hessian at one point."""
 
-    gradient: Tensor
+    @property
+    def gradient(self) -> Tensor: ...
 
     def hvp(self, vector: Tensor) -> Tensor: ...
 

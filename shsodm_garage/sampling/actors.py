@@ -71,7 +71,7 @@ def make_actor(policy: Any) -> Actor:
     normaliser, layers, log_std = anatomy
     return TanhMLPActor(
         layers=[(_array(layer.weight.T), _array(layer.bias)) for layer in layers],
-        normaliser=normaliser and (_array(normaliser.mean), _array(normaliser.scale)),
+        normaliser=(_array(normaliser.mean), _array(normaliser.scale)) if normaliser else None,
         std=None if log_std is None else _array(log_std.exp()),
     )
 
