@@ -104,7 +104,7 @@ class SecondOrderAlgorithm(OnPolicyAlgorithm):
             direction, row = self._solve_in_fisher_metric(policy, batch, estimate, self._max_kl)
         row["Solver/GradientNorm"] = float(gradient.norm())
         row["Policy/Entropy"] = float(here.likelihood.distribution.entropy().detach().mean())
-        # A variance-reduced gradient is not this batch's, so the surrogate's slope needs correcting.
+        # A variance-reduced gradient is not this batch's, so correct the surrogate's slope.
         correction = float((here.gradient - gradient) @ check_finite("the step", direction))
         return row | self._move(direction, batch, here, correction)
 

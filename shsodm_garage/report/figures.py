@@ -22,7 +22,6 @@ STYLE: dict[Any, Any] = {
     "pdf.fonttype": 42,  # Publishers refuse Type 3 fonts.
     "savefig.dpi": 160,
     "savefig.bbox": "tight",
-    "text.parse_math": False,  # A $ in a user's label is a $.
 }
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLOURS = {

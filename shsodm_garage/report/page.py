@@ -49,7 +49,7 @@ def write_report(root: Path, out: Path) -> str:
         results += ours
         costs.append(tables.direction_table(timed))
         page += [f"<h2>Preset {html.escape(preset)}</h2>", *map(to_html, ours)]
-        with matplotlib.rc_context(figures.STYLE):
+        with matplotlib.rc_context(figures.STYLE | {"text.parse_math": False}):  # A $ is a $.
             for name, figure in _figures(scored, timed):
                 page.append(_save(figure, out, f"{name}-{safe_name(preset)}"))
         page.append(to_html(costs[-1]))
