@@ -57,16 +57,7 @@ class LossDerivatives:
         hessian_closure: Closure | None = None,
     ) -> None:
         self._parameters = parameters
-        storages = {parameter.untyped_storage().data_ptr() for parameter in parameters}
-
-        def detach_from_parameters(tensor: Tensor) -> Tensor:
-            shared = tensor.layout == torch.strided and (
-                tensor.untyped_storage().data_ptr() in storages
-            )
-            return tensor.detach().clone() if shared else tensor.detach()
-
-        hooks = torch.autograd.graph.saved_tensors_hooks(detach_from_parameters, lambda x: x)
-        with torch.enable_grad(), hooks:
+        with torch.enable_grad(), _saving_copies_of(parameters):
             loss = evaluate(closure)
             self._slope = pull_back(loss, parameters, None, create_graph=not hessian_closure)
             self.loss, self.gradient = loss.detach(), self._slope.detach()
@@ -86,3 +77,22 @@ def evaluate(closure: Closure) -> Tensor:
             "the closure's loss does not depend on any parameter that needs a gradient"
         )
     return check_finite("the loss", loss)
+
+
+def _saving_copies_of(parameters: Sequence[Tensor]) -> torch.autograd.graph.saved_tensors_hooks:
+    """Have autograd save copies of the parameters, in place of the parameters themselves."""
+    storages = {parameter.untyped_storage().data_ptr() for parameter in parameters}
+
+    def pack(tensor: Tensor) -> tuple[Tensor, int]:
+        saved = tensor.detach()
+        if saved.layout == torch.strided and saved.untyped_storage().data_ptr() in storages:
+            saved = saved.clone()
+        return saved, saved._version
+
+    def unpack(packed: tuple[Tensor, int]) -> Tensor:
+        saved, version = packed
+        if saved._version != version:  # Hooks turn off torch's own form of this check.
+            raise RuntimeError("a tensor that the loss's derivatives need was modified in place")
+        return saved
+
+    return torch.autograd.graph.saved_tensors_hooks(pack, unpack)

@@ -29,6 +29,7 @@ class HomogeneousStep:
         delta: δ.
         hvp_count: Hessian-vector products taken.
         converged: Whether (H + θM)d = −g and H + θM ⪰ 0 were both confirmed to tolerance.
+            g is the perturbed one, and an eigenvalue within 10 ulp of ‖H‖ counts as 0.
         norm: ‖d‖, in the metric if there is one.
         decrease: −(gᵀd + ½dᵀHd), the fall that the quadratic model predicts.
         ritz_min: The least eigenvalue of the projected Hessian; NaN if the basis is empty.

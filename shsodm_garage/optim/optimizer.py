@@ -11,6 +11,7 @@ from torch.optim.optimizer import ParamsT
 
 from shsodm_garage.optim.autograd import Closure, LossDerivatives, read, write
 from shsodm_garage.optim.checks import check_count, check_positive
+from shsodm_garage.optim.closures import repeatable
 from shsodm_garage.optim.homogeneous import HomogeneousStep, Subproblem
 from shsodm_garage.optim.recursion import Derivatives, RecursiveEstimate
 from shsodm_garage.optim.search import Rule
@@ -141,9 +142,10 @@ class HSODM(torch.optim.Optimizer):
             actual = loss - new_loss - float((used.gradient - here.gradient) @ step.direction)
             predicted = step.decrease - trial * step.norm**3 / 3
             if math.isfinite(actual) and actual + rounding >= 0.1 * predicted:
-                state.update(c_e=trial, loss=new_loss, model_was_good=actual > 0.9 * predicted)
+                was_good = actual + rounding > 0.9 * predicted
+                state.update(c_e=trial, loss=new_loss, model_was_good=was_good)
                 return step
-        state.update(loss=loss, model_was_good=False)
+        state.update(c_e=trial, loss=loss, model_was_good=False)
         return None
 
     def _loss_at(self, point: Tensor, closure: Closure) -> float:
@@ -195,21 +197,3 @@ class VRHSODM(HSODM):
             self._recursion.clear()
         self._recursion.update(here, before)
         return self._recursion
-
-
-def repeatable(closure: Closure, device: torch.device) -> Closure:
-    """Make every call draw the random numbers of the first, so that dropout keeps its mask."""
-    cuda = [device] if device.type == "cuda" else []
-    first: list[Tensor] = []
-
-    def call() -> Tensor:
-        if not first:
-            first.extend([torch.get_rng_state(), *map(torch.cuda.get_rng_state, cuda)])
-            return closure()
-        with torch.random.fork_rng(cuda):
-            torch.set_rng_state(first[0])
-            if cuda:
-                torch.cuda.set_rng_state(first[1], device)
-            return closure()
-
-    return call

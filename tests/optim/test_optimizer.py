@@ -190,3 +190,35 @@ def test_import_needs_neither_garage_nor_mujoco():
     modules = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert "torch" in modules
     assert not {"garage", "mujoco", "gymnasium", "gym"} & set(modules)
+
+
+def test_in_place_change_is_an_error_as_in_torch():
+    x = torch.ones(2, requires_grad=True)
+    with pytest.raises(RuntimeError, match="modified in place"):
+        HSODM([x]).step(lambda: x.sigmoid().mul_(2).sum())
+
+
+@pytest.mark.parametrize("kind", [HSODM, VRHSODM])
+def test_batch_norm_sees_each_batch_once(kind):
+    model, x, y = regression(torch.float64, nn.BatchNorm1d(8, momentum=1))
+    optimizer = kind(model.parameters(), max_steps=4)
+    for _ in range(3):
+        mean = model[:2](x).mean(0).detach()
+        optimizer.step(lambda: mse_loss(model(x), y))
+    assert model[2].num_batches_tracked == 3
+    torch.testing.assert_close(model[2].running_mean, mean)
+
+
+def test_attention():
+    torch.manual_seed(0)
+    model, x = nn.TransformerEncoderLayer(4, 2, 8, 0, batch_first=True), torch.randn(2, 3, 4)
+    before = HSODM(model.parameters(), max_steps=3).step(lambda: mse_loss(model(x), -x))
+    assert mse_loss(model(x), -x) < before
+
+
+def test_crosses_a_plateau_flatter_than_rounding():
+    x = torch.full((3,), -14.0, requires_grad=True)
+    optimizer = HSODM([x])
+    for _ in range(40):
+        loss = optimizer.step(lambda: (x.sigmoid() - 1).square().sum())
+    assert loss < 1e-3
