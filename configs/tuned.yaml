@@ -1,19 +1,26 @@
+# Modern practice around the same updates, with one set of settings for every task.
+# docs/results.md has the evidence.
 all:
   steps: 1e6
   batch_size: 4000
   policy: diagonal
   hidden_sizes: [64, 64]
-  init_std: 0.6
   normalise_observations: true
   baseline: mlp
-  critic_epochs: 5
-  discount: 0.99
-  gae_lambda: 0.95
-  value_lambda: 0.95
+  discount: 0.995
+  gae_lambda: 0.97
   bootstrap: true
 
-shsodm:
+second-order:
   hessian: step
+  norm: kl
   radius: 0.02
   fisher_stride: 2
   fisher_damping: 0.1
+
+scrn: {rho: 10, lipschitz: 2, inner_steps: 300}
+vr-shsodm: {importance: step}
+vr-scrn: {importance: step}
+trpo: {max_kl: 0.02, fisher_damping: 0.1}
+vpg: {learning_rate: 3e-3}
+ppo: {learning_rate: 3e-4}

@@ -6,6 +6,7 @@ padding leak into GAE.
 """
 
 import copy
+import time
 from typing import Any
 
 import torch
@@ -42,6 +43,7 @@ class GarageAdapter(OnPolicyAlgorithm):
         observations, advantages = batch.observations, batch.weights * len(batch.weights)
         self._old_policy.load_state_dict(self.policy.state_dict())
         optimizer_state = copy.deepcopy(self._optimizer_state())
+        began = time.perf_counter()
         try:
             minibatches = self._policy_optimizer.get_minibatch(
                 observations, batch.actions, advantages
@@ -54,11 +56,13 @@ class GarageAdapter(OnPolicyAlgorithm):
             self.policy.load_state_dict(self._old_policy.state_dict())
             self._load_optimizer_state(optimizer_state)
             raise
+        seconds = time.perf_counter() - began  # What follows is only for the log.
         self.policy.zero_grad()
         with torch.no_grad():
             before, after = self._old_policy(observations)[0], self.policy(observations)[0]
             step = read(list(self.policy.parameters())) - read(list(self._old_policy.parameters()))
             return {
+                "Time/Direction": seconds,
                 "Step/Accepted": int(step.any()),
                 "Step/Norm": float(step.norm()),
                 "Step/KL": float(torch.distributions.kl_divergence(before, after).mean()),

@@ -79,8 +79,8 @@ class OnPolicyAlgorithm(RLAlgorithm):
             check_finite("a reward or a value", batch.weights)
             self._baseline.fit(paths)
             fitted = time.perf_counter()
-            row |= self._update_policy(batch)
-            row["Time/Direction"] = time.perf_counter() - fitted
+            columns = self._update_policy(batch)
+            row |= {"Time/Direction": time.perf_counter() - fitted, **columns}
             for module in self.policy.modules():
                 if isinstance(module, ObservationNormaliser):
                     module.update(batch.observations)

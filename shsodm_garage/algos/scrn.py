@@ -25,6 +25,8 @@ class SCRN(SecondOrderAlgorithm):
         **options: As for `SecondOrderAlgorithm`.
     """
 
+    COLUMNS = (*SecondOrderAlgorithm.COLUMNS, "Solver/Converged")
+
     def __init__(
         self,
         env_spec: EnvSpec,
@@ -62,4 +64,4 @@ class SCRN(SecondOrderAlgorithm):
         direction, norm = step.direction, float(step.direction.norm())
         if radius is not None and norm > radius:
             direction = direction * (radius / norm)
-        return direction, {"Solver/Products": products}
+        return direction, {"Solver/Products": products, "Solver/Converged": int(step.converged)}

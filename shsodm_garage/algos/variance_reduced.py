@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
+from dowel import logger
 from garage import EnvSpec, Trainer
 from garage.sampler import Sampler
 from torch import nn
@@ -16,6 +17,11 @@ from shsodm_garage.optim import BatchSchedule
 from shsodm_garage.optim.checks import check_positive
 from shsodm_garage.optim.recursion import Derivatives
 
+COLLAPSE_WARNING = (
+    "The importance weights have collapsed (see Solver/MeanWeight), so the recursion is adding "
+    "old gradients instead of reducing variance. Use a smaller radius, or importance=step."
+)
+
 
 class VarianceReduced(SecondOrderAlgorithm):
     """Algorithm 4's estimates and Theorem 4.2's batch sizes. The trainer's batch size is the cap.
@@ -26,6 +32,7 @@ class VarianceReduced(SecondOrderAlgorithm):
         alpha: The exponent α of gradient dominance, which sets how fast restarts grow.
         smoothness: Scales the batches between restarts; see `BatchSchedule`.
         max_weight: Clip importance weights here. None leaves the recursion unbiased.
+        importance: "episode" or "step"; see `RecursivePolicyEstimate`.
     """
 
     def __init__(
@@ -40,14 +47,17 @@ class VarianceReduced(SecondOrderAlgorithm):
         alpha: float = 1.0,
         smoothness: float = 1.0,
         max_weight: float | None = 2.0,
+        importance: str = "episode",
         **options: Any,
     ) -> None:
         check_positive(max_weight=max_weight)
         super().__init__(env_spec, policy, baseline, sampler, **options)
         floor = batch_floor
         self._schedule = BatchSchedule(period, floor, floor, alpha, floor, smoothness)
-        self._recursion = RecursivePolicyEstimate(period, self._hessian, self._trace, max_weight)
-        self._iteration, self._step_norm = 0, 0.0
+        self._recursion = RecursivePolicyEstimate(
+            period, self._hessian, self._trace, max_weight, importance
+        )
+        self._iteration, self._step_norm, self._has_warned = 0, 0.0, False
 
     def _batch_size(self, trainer: Trainer) -> int:
         if trainer._train_args.batch_size is None:
@@ -65,6 +75,9 @@ class VarianceReduced(SecondOrderAlgorithm):
         self._iteration += 1
         # ‖d‖ in the norm that bounds it. Rounding can leave a tiny KL below zero.
         self._step_norm = abs(2 * row["Step/KL"]) ** 0.5 if self._max_kl else row["Step/Norm"]
+        if self._recursion.mean_weight < 0.1 and not self._has_warned:
+            self._has_warned = True
+            logger.log(COLLAPSE_WARNING)
         return row | {"Solver/MeanWeight": self._recursion.mean_weight}
 
     def _on_skipped_step(self) -> None:

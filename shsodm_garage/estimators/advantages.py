@@ -19,7 +19,6 @@ class Batch(NamedTuple):
     actions: Tensor  # (N, A), or (N,) if discrete
     weights: Tensor  # (N,)
     episode: Tensor  # (N,), the episode that a step belongs to
-    time: Tensor  # (N,), its place in that episode
 
     def to(self, device: torch.device) -> "Batch":
         return Batch(*(tensor.to(device) for tensor in self))
@@ -79,12 +78,11 @@ class AdvantageEstimator:
             returns = values[:-1] + discount_cumsum(errors, self.discount * self.value_lambda)
             paths.append({"observations": observations[span], "returns": returns})
 
-        time = np.concatenate([np.arange(length) for length in lengths])
         weights = np.concatenate(advantages)
         if self.center_adv:
             weights = (weights - weights.mean()) / (weights.std() + 1e-8)
         if self.discount_weights:
-            weights = weights * self.discount**time
+            weights = weights * np.concatenate([self.discount ** np.arange(n) for n in lengths])
         weights = weights / (len(weights) if self.center_adv else len(lengths))
         actions = torch.as_tensor(episodes.actions)
         batch = Batch(
@@ -92,7 +90,6 @@ class AdvantageEstimator:
             actions=actions.to(dtype) if actions.is_floating_point() else actions,
             weights=torch.as_tensor(weights).to(dtype),
             episode=torch.as_tensor(np.repeat(np.arange(len(lengths)), lengths)),
-            time=torch.as_tensor(time),
         )
         return batch, paths
 

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from shsodm_garage.estimators.advantages import Batch
 from shsodm_garage.estimators.derivatives import PolicyDerivatives, likelihood
+from shsodm_garage.optim.checks import check_choice
 from shsodm_garage.optim.recursion import RecursiveEstimate
 
 
@@ -17,20 +18,25 @@ class RecursivePolicyEstimate:
 
     S_k is drawn at x_k, so its derivatives at x_{k−1} weight each episode τ by
     p(τ|x_{k−1}) / p(τ|x_k). That keeps the recursion unbiased, unless `max_weight` clips it.
+    The logarithm of that weight is about −KL × horizon, though, so after a large step it is
+    almost always near 0. `importance="step"` weights each step by its own action's ratio, which
+    is stable but ignores the shift in the states visited.
 
     Attributes:
         history: The policies and batches of this period, from which `update` can rebuild it.
-        mean_weight: The latest mean importance weight, which is near 1 when they can be trusted.
+        mean_weight: The latest weights' mean over steps, near 1 when they can be trusted.
     """
 
     period: int
     hessian: str = "trajectory"
     trace: float = 1.0
     max_weight: float | None = None
+    importance: str = "episode"
     history: list[tuple[nn.Module, Batch]] = field(default_factory=list, init=False)
     mean_weight: float = field(default=1.0, init=False)
 
     def __post_init__(self) -> None:
+        check_choice("importance", self.importance, ("episode", "step"))
         self._recursion = RecursiveEstimate(self.period)
 
     @property
@@ -55,9 +61,10 @@ class RecursivePolicyEstimate:
         previous, _ = self.history[-1]
         with torch.no_grad():
             before = likelihood(previous, batch.observations, batch.actions).log_probs
-            log_ratios = batch.episode_totals(before - here.likelihood.log_probs)
+            log_ratios = before - here.likelihood.log_probs
+            if self.importance == "episode":
+                log_ratios = batch.episode_totals(log_ratios)
             ratios = log_ratios.clamp(max=math.log(self.max_weight or math.inf)).exp()
-            firsts = batch.time == 0
-            self.mean_weight = float((ratios * firsts).sum() / firsts.sum())
+            self.mean_weight = float(ratios.mean())
         reweighted = batch._replace(weights=batch.weights * ratios)
         return PolicyDerivatives(previous, reweighted, self.hessian, self.trace)

@@ -115,6 +115,7 @@ class VarianceReducedConfig(SecondOrderConfig):
     alpha: Annotated[float, Field(ge=1, lt=1.5), Number] = 1.0
     smoothness: Positive = 1.0
     max_weight: Positive | None = 2.0
+    importance: Annotated[Literal["episode", "step"], Lower] = "episode"
 
 
 class VRSHSODMConfig(VarianceReducedConfig, SHSODMConfig):

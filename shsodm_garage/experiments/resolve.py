@@ -8,7 +8,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from shsodm_garage.experiments import yaml_reader
-from shsodm_garage.experiments.config import CONFIGS, KEYS, Config
+from shsodm_garage.experiments.config import CONFIGS, KEYS, Config, SecondOrderConfig
 from shsodm_garage.experiments.errors import UserError, unknown
 
 DEFAULT_PRESET = "tuned"
@@ -65,15 +65,16 @@ def algorithm_name(name: Any) -> str:
 
 
 def preset_values(preset: str, env: str, algo: str) -> dict[str, Any]:
-    """`all`, then the algorithm's section, then the same under the task. VR builds on plain."""
+    """Sections apply from general to particular, and then likewise under the task."""
     folder = resources.files("shsodm_garage.presets")
     files = {f.name.removesuffix(".yaml"): f for f in folder.iterdir() if f.name.endswith(".yaml")}
     if preset not in files:
         raise unknown("preset", preset, files)
     document = yaml_reader.parse(files[preset].read_text(encoding="utf-8"), preset)
+    family = "second-order" if issubclass(CONFIGS[algo], SecondOrderConfig) else "garage"
     values: dict[str, Any] = {}
     for sections in (document, document.get("tasks", {}).get(env, {})):
-        for section in ("all", algo.removeprefix("vr-"), algo):
+        for section in ("all", family, algo.removeprefix("vr-"), algo):
             values |= sections.get(section, {})
     return values
 

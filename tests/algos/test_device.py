@@ -94,7 +94,7 @@ def test_batch_moves_once_and_only_the_new_weights_come_back(settings):
         weights, _ = two_updates(META, **settings)
     torch.testing.assert_close(weights, expected, atol=1e-4, rtol=0)
     assert [shape[0] for shape in device.to_device if shape and shape[0] >= 200] == [
-        size for size in sizes for _ in range(5)
+        size for size in sizes for _ in range(4)
     ]
     assert [shape for shape in device.to_host if shape.numel() > 10] == [weights.shape] * 2
 

@@ -9,7 +9,8 @@ from torch.distributions import kl_divergence
 
 from shsodm_garage import SCRN, SHSODM, VRSHSODM
 from shsodm_garage.estimators import PolicyDerivatives
-from shsodm_garage.experiments.build import ALGORITHMS
+from shsodm_garage.experiments.build import ALGORITHMS, build
+from shsodm_garage.experiments.resolve import resolve
 from shsodm_garage.optim.autograd import read
 from tests.algos.test_garage import make, train
 from tests.mdp import dense
@@ -102,11 +103,14 @@ def test_non_finite_step_is_skipped(size, monkeypatch):
 
 
 def test_variance_reduced_batches_follow_the_schedule(tmp_path, monkeypatch):
-    algo, env = make(VRSHSODM, period=3, batch_floor=50, radius=0.001)
+    """Between restarts, smoothness · K_C ‖d‖² n₀ is 1000 · 3 · 0.01² · n₀."""
+    algo, env = make(
+        VRSHSODM, period=3, batch_floor=50, norm="euclidean", radius=0.01, smoothness=1000
+    )
     sizes, update = [], algo.update
     monkeypatch.setattr(algo, "update", lambda e: sizes.append(len(e.rewards)) or update(e))
     train(algo, env, tmp_path, 7)
-    assert sizes == [50, 50, 50, 500, 50, 50, 500]
+    assert sizes == [50, 50, 50, 500, 150, 150, 500]
 
 
 @pytest.mark.parametrize(
@@ -123,3 +127,18 @@ def test_variance_reduced_batches_follow_the_schedule(tmp_path, monkeypatch):
 def test_bad_arguments_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         make(SHSODM, **options)
+
+
+@pytest.mark.parametrize(("importance", "warnings"), [("episode", 1), ("step", 0)])
+def test_collapsed_weights_are_reported_once(importance, warnings, monkeypatch):
+    torch.manual_seed(0)
+    _, sampler, algo = build(
+        resolve(
+            env="Pendulum-v1", algo="vr-shsodm", preset="paper", radius=0.3, importance=importance
+        )
+    )
+    messages = []
+    monkeypatch.setattr(logger, "log", messages.append)
+    for _ in range(4):
+        algo.update(sampler.obtain_samples(0, 600))
+    assert sum("collapsed" in message for message in messages) == warnings

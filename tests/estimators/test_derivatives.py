@@ -5,6 +5,7 @@ from garage import EpisodeBatch
 from garage.np.baselines import LinearFeatureBaseline
 
 from shsodm_garage.estimators import PolicyDerivatives, RecursivePolicyEstimate
+from shsodm_garage.optim.autograd import flatten
 from tests import mdp
 
 
@@ -114,3 +115,18 @@ def test_recursion_holds_one_period_and_clips_weights():
     free = recursion_after([(old, episode), (new, episode)]).mean_weight
     clipped = recursion_after([(old, episode), (new, episode)], max_weight=free / 2).mean_weight
     assert clipped == pytest.approx(free / 2)
+
+
+def test_step_weights_give_the_change_in_the_surrogates_gradient():
+    old, new = mdp.make_policy(), mdp.make_policy(seed=1)
+    episode = mdp.to_batch([1, 0, 0, 1], [0, 1, 0])
+    batch = batch_of(episode)
+
+    def surrogate_gradient(policy):
+        here, there = (p(batch.observations)[0].log_prob(batch.actions) for p in (new, policy))
+        loss = -batch.weights @ (there - here.detach()).exp()
+        return flatten(torch.autograd.grad(loss, list(policy.parameters())))
+
+    first = recursion_after([(old, episode)]).gradient
+    second = recursion_after([(old, episode), (new, episode)], importance="step").gradient
+    torch.testing.assert_close(second - first, surrogate_gradient(new) - surrogate_gradient(old))

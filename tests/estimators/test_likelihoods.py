@@ -77,7 +77,7 @@ def test_products_stay_on_the_meta_device(name, form):
     """Meta tensors hold no data and refuse to mix with CPU ones, so any trip to the host raises."""
     policy, observations = POLICIES[name][0](), torch.randn(6, 3)
     actions, index = policy(observations)[0].sample(), torch.arange(6)
-    batch = Batch(observations, actions, torch.ones(6), index // 3, index % 3).to("meta")
+    batch = Batch(observations, actions, torch.ones(6), index // 3).to("meta")
     estimate = PolicyDerivatives(policy.to("meta"), batch, form)
     for result in (estimate.hvp(estimate.gradient), estimate.likelihood.fisher(estimate.gradient)):
         assert result.is_meta
