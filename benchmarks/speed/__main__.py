@@ -1,0 +1,30 @@
+"""python -m benchmarks.speed. Keep the machine quiet while it runs."""
+
+import argparse
+import warnings
+
+import matplotlib
+from dowel import logger, tabular
+
+from benchmarks.speed import direction, scaling, throughput
+from shsodm_garage.experiments import machine
+from shsodm_garage.report.figures import STYLE
+
+PARTS = {
+    "throughput": throughput.main,
+    "direction": direction.main,
+    "scaling": scaling.main,
+    "memory": scaling.humanoid_memory,
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
+    parts = parser.parse_args().only
+    warnings.simplefilter("ignore")
+    logger.disable_warnings()
+    tabular.disable_warnings()
+    machine.tune_process()
+    with matplotlib.rc_context(STYLE):
+        for part in parts:
+            PARTS[part]()

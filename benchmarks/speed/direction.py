@@ -1,0 +1,106 @@
+"""The time to find a direction on one batch, and the cost of one product."""
+
+import copy
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from garage.experiment.deterministic import set_seed
+from matplotlib.figure import Figure
+
+from benchmarks.record import save_figure, save_table
+from shsodm_garage.estimators import Batch, PolicyDerivatives
+from shsodm_garage.experiments.build import build
+from shsodm_garage.experiments.grid import PAPER_ENVS
+from shsodm_garage.experiments.resolve import resolve
+from shsodm_garage.report.figures import COLOURS
+from shsodm_garage.report.formats import Table
+
+REPEATS = 5
+DESCENT = {"norm": "euclidean", "radius": None, "rho": 1000, "lipschitz": 100, "inner_steps": 100}
+# Each method's settings, its Fisher products, and its colour.
+METHODS: dict[str, tuple[dict[str, Any], str, str]] = {
+    "SHSODM": ({"algo": "shsodm"}, "10 Fv on ¼", COLOURS["shsodm"]),
+    "SHSODM, TRPO's way": ({"algo": "shsodm", "fisher_stride": 1}, "10 Fv", COLOURS["vr-shsodm"]),
+    "SCRN, descent": ({"algo": "scrn", **DESCENT}, "", COLOURS["scrn"]),
+    "SCRN, preset": ({"algo": "scrn"}, "10 Fv on ¼", COLOURS["vr-scrn"]),
+    "TRPO": ({"algo": "trpo"}, "11 Fv", COLOURS["trpo"]),
+}
+
+
+def force_autograd(policy: Any) -> None:
+    policy.register_forward_hook(lambda *_: None)  # A policy with hooks gets no closed form.
+
+
+def seconds(work: Callable[[], Any]) -> float:
+    began = time.perf_counter()
+    work()
+    return time.perf_counter() - began
+
+
+def product_in_gradients(policy: Any, batch: Batch) -> float:
+    """Against the cheapest gradient that each path has: no graph is kept for products."""
+    estimate = PolicyDerivatives(policy, batch)
+
+    def gradient() -> None:
+        if policy._forward_hooks:
+            (batch.weights @ policy(batch.observations)[0].log_prob(batch.actions)).backward()
+        else:
+            PolicyDerivatives(policy, batch)
+
+    ratios = [
+        seconds(lambda: estimate.hvp(estimate.gradient)) / seconds(gradient) for _ in range(15)
+    ]
+    return float(np.median(ratios))
+
+
+def measure(name: str) -> tuple[dict[str, tuple[float, str]], list[float]]:
+    set_seed(0)
+    _, sampler, base = build(resolve(env=name, preset="paper", device="cpu"))
+    for _ in range(3):
+        base.update(sampler.obtain_samples(0, 10_000))
+    episodes, state = sampler.obtain_samples(0, 10_000), base.state_dict()
+    rows: dict[str, list[dict[str, float]]] = {label: [] for label in METHODS}
+    for _ in range(REPEATS):
+        for label, (settings, _, _) in METHODS.items():
+            algo = build(resolve(env=name, preset="paper", device="cpu", **settings))[2]
+            algo.load_state_dict({"optimizer": None, **copy.deepcopy(state)})
+            if "TRPO's way" in label:
+                force_autograd(algo.policy)
+            rows[label].append(algo.update(episodes))
+    costs = {}
+    for label, repeats in rows.items():
+        products = repeats[0].get("Solver/Products")
+        used = " + ".join(filter(None, [products and f"{products} Hv", METHODS[label][1]]))
+        costs[label] = float(np.median([row["Time/Direction"] for row in repeats])), used
+    batch, _ = base._advantages(episodes, base._baseline)
+    closed_form = product_in_gradients(base.policy, batch)
+    force_autograd(base.policy)
+    return costs, [closed_form, product_in_gradients(base.policy, batch)]
+
+
+def main() -> None:
+    costs, products = zip(*map(measure, PAPER_ENVS), strict=True)
+    rows = [
+        [f"{label} ({costs[0][label][1]})", *(f"{1000 * task[label][0]:.0f}" for task in costs), ""]
+        for label in METHODS
+    ]
+    for rival, target in [("SCRN, descent", "0.2"), ("SCRN, preset", ""), ("TRPO", "1")]:
+        ratios = (f"{task['SHSODM'][0] / task[rival][0]:.2f}" for task in costs)
+        rows.append([f"SHSODM / {rival}", *ratios, target])
+    for i, path in enumerate(["closed form", "autograd"]):
+        rows.append([f"Hv / gradient, {path}", *(f"{task[i]:.2f}" for task in products), "3"])
+    caption = f"Milliseconds for one direction on the same batch, median of {REPEATS}, and ratios."
+    save_table("direction", Table(caption, ["", *PAPER_ENVS, "At most"], rows))
+
+    figure = Figure((9, 2.3), layout="constrained")
+    panels = figure.subplots(1, len(PAPER_ENVS), sharey=True)
+    for axes, name, task in zip(panels, PAPER_ENVS, costs, strict=True):
+        labels = [f"{label}\n{costs[0][label][1]}" for label in task]
+        times, colours = [time for time, _ in task.values()], [m[2] for m in METHODS.values()]
+        axes.bar_label(axes.barh(labels, times, color=colours), fmt="%.2f", padding=2, size=8)
+        axes.set(title=name, xlabel="Seconds", xlim=(0, 1.3 * max(times)))
+        axes.tick_params(axis="y", labelsize=7)
+    panels[0].invert_yaxis()
+    save_figure("direction", figure)

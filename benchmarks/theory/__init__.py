@@ -1,0 +1,1 @@
+"""The paper's theory, on problems whose answers are known."""

@@ -1,0 +1,13 @@
+"""python -m benchmarks.theory. It counts steps and products, so a busy machine does no harm."""
+
+import matplotlib
+
+from benchmarks.theory import conditioning, rates, samples
+from shsodm_garage.experiments import machine
+from shsodm_garage.report.figures import STYLE
+
+if __name__ == "__main__":
+    machine.tune_process()
+    with matplotlib.rc_context(STYLE):
+        for part in (rates, samples, conditioning):
+            part.main()
