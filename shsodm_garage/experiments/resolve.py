@@ -57,6 +57,8 @@ def parse_assignments(assignments: Iterable[str], flag: str = "--set") -> dict[s
 
 
 def algorithm_name(name: Any) -> str:
+    if name is None:
+        raise UserError("algo has no value")
     names = {known.replace("-", ""): known for known in CONFIGS}
     plain = str(name).strip().lower().replace("-", "").replace("_", "")
     if plain not in names:

@@ -50,7 +50,8 @@ def parse(text: str, source: str) -> Any:
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         problem = ", ".join(filter(None, [error.context, error.problem]))
-        raise UserError(f"{source}{line}: {problem}") from None
+        hint = "; indent with spaces, not tabs" if "'\\t'" in problem else ""
+        raise UserError(f"{source}{line}: {problem}{hint}") from None
     except yaml.YAMLError as error:
         raise UserError(f"{source} is not YAML text: {str(error).splitlines()[0]}") from None
     seen = count(1)

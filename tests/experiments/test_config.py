@@ -51,6 +51,8 @@ LAUGHS = "env_kwargs:\n  a: &a [1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1]\n" + "".join
         ("hidden_sizes: 64", r"hidden_sizes: .*\[64, 64\]"),
         ("policy: garage", "normalise_observations needs policy: diagonal"),
         ("seed:1", "line 2"),
+        ("env_kwargs:\n\ta: 1", "line 3: .*not tabs"),
+        ("algo:", "algo has no value"),
         ("---\nseed: 1", "single document"),
         pytest.param("env_kwargs: " + "[" * 5000, "deeper than the limit of 8", id="deep"),
         ("env_kwargs: &a {b: *a}", "aliases exceed"),
