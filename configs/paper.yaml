@@ -1,4 +1,5 @@
-# The paper's set-up. docs/paper.md says which values it states, and why the rest were chosen.
+# The paper's set-up. docs/paper.md says which values it states and why the rest were chosen,
+# and docs/results.md has the grid search.
 all:
   steps: 1e7
   batch_size: 1e4
@@ -7,13 +8,17 @@ all:
   baseline: linear
   discount: 0.99
 
-shsodm:
-  hessian: trajectory
-  norm: kl
-  radius: 0.05
-  lanczos_steps: 2
+second-order: {hessian: trajectory, norm: kl, radius: 0.05}
+shsodm: {lanczos_steps: 2}
+scrn: {rho: 3, lipschitz: 0.1}
 
 tasks:
-  Hopper-v4: {all: {horizon: 500}}
-  Humanoid-v4: {all: {horizon: 500}}
-  Walker2d-v4: {all: {horizon: 500}}
+  HalfCheetah-v4:
+    second-order: {norm: euclidean, radius: 0.08}
+    scrn: {rho: 100, lipschitz: 1}
+  Hopper-v4:
+    all: {horizon: 500}
+  Humanoid-v4:
+    all: {horizon: 500}
+  Walker2d-v4:
+    all: {horizon: 500}
