@@ -2,25 +2,27 @@
 # docs/results.md has the evidence.
 all:
   steps: 1e6
-  batch_size: 4000
+  batch_size: 8000
   policy: diagonal
   hidden_sizes: [64, 64]
+  init_std: 0.8
   normalise_observations: true
   baseline: mlp
   discount: 0.995
-  gae_lambda: 0.97
+  gae_lambda: 0.95
+  value_lambda: 0.95
   bootstrap: true
 
 second-order:
   hessian: step
   norm: kl
-  radius: 0.02
+  radius: 0.04
   fisher_stride: 2
   fisher_damping: 0.1
 
-scrn: {rho: 10, lipschitz: 2, inner_steps: 300}
+scrn: {rho: 4, lipschitz: 2, inner_steps: 300}
 vr-shsodm: {importance: step}
 vr-scrn: {importance: step}
-trpo: {max_kl: 0.02, fisher_damping: 0.1}
+trpo: {max_kl: 0.04, fisher_damping: 0.1}
 vpg: {learning_rate: 3e-3}
 ppo: {learning_rate: 3e-4}
