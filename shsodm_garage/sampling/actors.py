@@ -13,6 +13,7 @@ from shsodm_garage.policies import ObservationNormaliser
 from shsodm_garage.policies.anatomy import dissect
 
 Act = Callable[[np.ndarray], np.ndarray]
+NOISE_BLOCK = 64  # Steps of noise drawn in one call.
 
 
 class Actor(Protocol):
@@ -48,18 +49,25 @@ class TanhMLPActor:
             (mean, scale), clip = self.normaliser, ObservationNormaliser.CLIP
             x = np.minimum(np.maximum((x - mean) * scale, -clip), clip)
         for weight, bias in hidden:
-            x = np.tanh(x.dot(weight) + bias)
+            x = x.dot(weight)
+            np.tanh(np.add(x, bias, x), x)
         return x.dot(last_weight) + last_bias
 
     @contextmanager
     def seeded(self, seed: int) -> Iterator[Act]:
         rng = np.random.default_rng(seed)
+        noise: list[np.ndarray] = []
 
         def act(observations: np.ndarray) -> np.ndarray:
             outputs = self.outputs(observations)
-            if self.std is None:
-                return (outputs + rng.gumbel(size=outputs.shape)).argmax(1)
-            return outputs + self.std * rng.standard_normal(outputs.shape, outputs.dtype)
+            if not noise:
+                shape = (NOISE_BLOCK, *outputs.shape)
+                if self.std is None:
+                    noise.extend(rng.gumbel(size=shape)[::-1])
+                else:
+                    noise.extend(self.std * rng.standard_normal(shape, outputs.dtype)[::-1])
+            noisy = outputs + noise.pop()
+            return noisy.argmax(1) if self.std is None else noisy
 
         yield act
 

@@ -43,12 +43,13 @@ class Locomotion(GeneralGroup):
 
     def step(self, actions: np.ndarray, live: list[int]) -> Transition:
         controls = self._to_controls(actions).astype(np.float32, copy=False)
+        model, needs_forces = self._model, "cfrc_ext" in self.FIELDS
         for slot in live:
             data, control, views, state = self._slots[slot]
             control[:] = controls[slot]
-            mujoco.mj_step(self._model, data, self._frames)
-            if "cfrc_ext" in self.FIELDS:
-                mujoco.mj_rnePostConstraint(self._model, data)
+            mujoco.mj_step(model, data, self._frames)
+            if needs_forces:
+                mujoco.mj_rnePostConstraint(model, data)
             np.concatenate(views, out=state)
         states, before = self._states[: len(actions)], self._positions[: len(actions)]
         after = self.position(states)
@@ -62,7 +63,7 @@ class Locomotion(GeneralGroup):
         return states[:, 0]
 
     def control_cost(self, controls: np.ndarray) -> np.ndarray:
-        return self.CONTROL_COST * (controls * controls).sum(1)
+        return self.CONTROL_COST * np.add.reduce(controls * controls, 1)
 
     def is_healthy(self, states: np.ndarray) -> list[bool]:
         return [True] * len(states)

@@ -27,12 +27,13 @@ class BoxActions:
         scaled = np.isfinite(self._low) & np.isfinite(self._high) & rescale
         low, high = np.where(scaled, self._low, -1), np.where(scaled, self._high, 1)
         self._centre, self._half_width = low / 2 + high / 2, high / 2 - low / 2
+        self._is_identity = bool((low == -1).all() and (high == 1).all())
         low, high = np.where(scaled, -1, self._low), np.where(scaled, 1, self._high)
         self.space = akro.Box(low.astype(np.float32), high.astype(np.float32))
 
     def to_task_flat(self, actions: np.ndarray) -> np.ndarray:
         """A policy's actions (..., A) in the task's units."""
-        scaled = self._centre + self._half_width * actions
+        scaled = actions if self._is_identity else self._centre + self._half_width * actions
         return np.minimum(np.maximum(scaled, self._low), self._high)
 
     def to_task(self, action: Any) -> np.ndarray:
