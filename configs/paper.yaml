@@ -14,7 +14,7 @@ scrn: {rho: 3, lipschitz: 0.1}
 
 tasks:
   HalfCheetah-v4:
-    second-order: {norm: euclidean, radius: 0.08}
+    second-order: {norm: euclidean, radius: 0.08, gae_lambda: 0.95}
     scrn: {rho: 100, lipschitz: 1}
   Hopper-v4:
     all: {horizon: 500}
