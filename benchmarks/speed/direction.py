@@ -19,14 +19,22 @@ from shsodm_garage.report.formats import Table
 
 REPEATS = 5
 DESCENT = {"norm": "euclidean", "radius": None, "rho": 1000, "lipschitz": 100, "inner_steps": 100}
-# Each method's settings, its Fisher products, and its colour.
-METHODS: dict[str, tuple[dict[str, Any], str, str]] = {
-    "SHSODM": ({"algo": "shsodm"}, "10 Fv on ¼", COLOURS["shsodm"]),
-    "SHSODM, TRPO's way": ({"algo": "shsodm", "fisher_stride": 1}, "10 Fv", COLOURS["vr-shsodm"]),
-    "SCRN, descent": ({"algo": "scrn", **DESCENT}, "", COLOURS["scrn"]),
-    "SCRN, preset": ({"algo": "scrn"}, "10 Fv on ¼", COLOURS["vr-scrn"]),
-    "TRPO": ({"algo": "trpo"}, "11 Fv", COLOURS["trpo"]),
+# With TRPO's tools: autograd, and Fisher products on the whole batch.
+LIKE_TRPO = "SHSODM, as TRPO is coded"
+METHODS: dict[str, tuple[dict[str, Any], str]] = {
+    "SHSODM": ({"algo": "shsodm"}, COLOURS["shsodm"]),
+    LIKE_TRPO: ({"algo": "shsodm", "norm": "kl", "fisher_stride": 1}, COLOURS["vr-shsodm"]),
+    "SCRN, descent": ({"algo": "scrn", **DESCENT}, COLOURS["scrn"]),
+    "SCRN, preset": ({"algo": "scrn"}, COLOURS["vr-scrn"]),
+    "TRPO": ({"algo": "trpo"}, COLOURS["trpo"]),
 }
+
+
+def products_used(config: Any, row: dict[str, float]) -> str:
+    if config.algo == "trpo":
+        return "11 Fv"  # garage's ten conjugate-gradient steps, and one to scale the result.
+    fisher = f", {config.fisher_steps} Fv" if config.norm == "kl" else ""
+    return f"{row['Solver/Products']} Hv{fisher}"
 
 
 def force_autograd(policy: Any) -> None:
@@ -61,19 +69,19 @@ def measure(name: str) -> tuple[dict[str, tuple[float, str]], list[float]]:
     for _ in range(3):
         base.update(sampler.obtain_samples(0, 10_000))
     episodes, state = sampler.obtain_samples(0, 10_000), base.state_dict()
-    rows: dict[str, list[dict[str, float]]] = {label: [] for label in METHODS}
+    times: dict[str, list[float]] = {label: [] for label in METHODS}
+    used = {}
     for _ in range(REPEATS):
-        for label, (settings, _, _) in METHODS.items():
-            algo = build(resolve(env=name, preset="paper", device="cpu", **settings))[2]
+        for label, (settings, _) in METHODS.items():
+            config = resolve(env=name, preset="paper", device="cpu", **settings)
+            algo = build(config)[2]
             algo.load_state_dict({"optimizer": None, **copy.deepcopy(state)})
-            if "TRPO's way" in label:
+            if label == LIKE_TRPO:
                 force_autograd(algo.policy)
-            rows[label].append(algo.update(episodes))
-    costs = {}
-    for label, repeats in rows.items():
-        products = repeats[0].get("Solver/Products")
-        used = " + ".join(filter(None, [products and f"{products} Hv", METHODS[label][1]]))
-        costs[label] = float(np.median([row["Time/Direction"] for row in repeats])), used
+            row = algo.update(episodes)
+            times[label].append(row["Time/Direction"])
+            used[label] = products_used(config, row)
+    costs = {label: (float(np.median(times[label])), used[label]) for label in METHODS}
     batch, _ = base._advantages(episodes, base._baseline)
     closed_form = product_in_gradients(base.policy, batch)
     force_autograd(base.policy)
@@ -83,7 +91,7 @@ def measure(name: str) -> tuple[dict[str, tuple[float, str]], list[float]]:
 def main() -> None:
     costs, products = zip(*map(measure, PAPER_ENVS), strict=True)
     rows = [
-        [f"{label} ({costs[0][label][1]})", *(f"{1000 * task[label][0]:.0f}" for task in costs), ""]
+        [label, *(f"{1000 * task[label][0]:.0f} ({task[label][1]})" for task in costs), ""]
         for label in METHODS
     ]
     for rival, target in [("SCRN, descent", "0.2"), ("SCRN, preset", ""), ("TRPO", "1")]:
@@ -94,13 +102,12 @@ def main() -> None:
     caption = f"Milliseconds for one direction on the same batch, median of {REPEATS}, and ratios."
     save_table("direction", Table(caption, ["", *PAPER_ENVS, "At most"], rows))
 
-    figure = Figure((9, 2.3), layout="constrained")
+    figure = Figure((10, 2), layout="constrained")
     panels = figure.subplots(1, len(PAPER_ENVS), sharey=True)
     for axes, name, task in zip(panels, PAPER_ENVS, costs, strict=True):
-        labels = [f"{label}\n{costs[0][label][1]}" for label in task]
-        times, colours = [time for time, _ in task.values()], [m[2] for m in METHODS.values()]
-        axes.bar_label(axes.barh(labels, times, color=colours), fmt="%.2f", padding=2, size=8)
-        axes.set(title=name, xlabel="Seconds", xlim=(0, 1.3 * max(times)))
-        axes.tick_params(axis="y", labelsize=7)
+        times, used = zip(*task.values(), strict=True)
+        bars = axes.barh(list(task), times, color=[colour for _, colour in METHODS.values()])
+        axes.bar_label(bars, used, padding=2, size=7)
+        axes.set(title=name, xlabel="Seconds", xlim=(0, 1.35 * max(times)))
     panels[0].invert_yaxis()
     save_figure("direction", figure)

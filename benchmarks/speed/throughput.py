@@ -1,6 +1,7 @@
 """Steps a second. Contenders take turns, so that a change in the machine's speed hits them all."""
 
 import copy
+import multiprocessing
 import tempfile
 import time
 from collections.abc import Callable
@@ -35,12 +36,15 @@ from shsodm_garage.sampling import workers
 
 BATCH, WARM_UP_EPOCHS, ROUNDS = 10_000, 15, 3
 LIMIT, OURS, OURS_2 = "Bare mj_step, 1 core", "SHSODM, 1 core", "SHSODM, 2 cores"
-GARAGE, SB3, SB3_16 = "garage TRPO, 2 cores", "sb3 TRPO, 2 cores", "sb3 TRPO with 16 envs, 2 cores"
+GARAGE, SB3, SB3_16 = "garage TRPO, 2 workers", "sb3 TRPO", "sb3 TRPO, 16 envs"
+LIMIT_2, GARAGE_1 = "Bare mj_step, 2 cores", "garage TRPO, LocalSampler"
 SAMPLER, SAMPLER_2 = "BatchedSampler, 1 core", "BatchedSampler, 2 cores"
 LOCAL, MULTI = "LocalSampler, 1 core", "MultiprocessingSampler, 2 cores"
 RATIOS = [
     (OURS, LIMIT, "0.5 HalfCheetah, 0.7 others"),
     (OURS_2, OURS, "1.6"),
+    (LIMIT_2, LIMIT, ""),
+    (OURS_2, GARAGE_1, "15 HalfCheetah, Hopper"),
     (OURS_2, GARAGE, "15 HalfCheetah, Hopper"),
     (OURS_2, SB3, "6 HalfCheetah, Hopper"),
     (OURS_2, SB3_16, ""),
@@ -113,6 +117,15 @@ def bare_physics(config: Config, sampler: Any) -> Callable[[], float]:
     return replay
 
 
+def on_two_cores(replay: Callable[[], float]) -> float:
+    """What the machine gives two processes that share nothing."""
+    other = multiprocessing.get_context("fork").Process(target=replay)
+    other.start()
+    rate = replay()
+    other.join()
+    return 2 * rate
+
+
 def measure(name: str, stack: ExitStack) -> list[dict[str, float]]:
     """Each round's speeds. A round is one batch of every rival, among several of ours."""
     scratch = stack.enter_context(tempfile.TemporaryDirectory())
@@ -134,7 +147,10 @@ def measure(name: str, stack: ExitStack) -> list[dict[str, float]]:
     multi = MultiprocessingSampler(policy, env, max_episode_length=horizon, n_workers=2, seed=0)
     for sampler in (two, multi):
         stack.callback(sampler.shutdown_worker)
-    trpo = TRPO(env.spec, policy, GaussianMLPValueFunction(env.spec), multi)
+    trpo, trpo_1 = (
+        TRPO(env.spec, policy, GaussianMLPValueFunction(env.spec), s) for s in (multi, local)
+    )
+    garage_1 = training(trpo_1, env, scratch)
     rivals = {
         GARAGE: training(trpo, env, scratch),
         SB3: sb3_training(config, 1),
@@ -146,13 +162,15 @@ def measure(name: str, stack: ExitStack) -> list[dict[str, float]]:
     rounds = []
     for _ in range(ROUNDS):
         speeds = {label: speed(sampling(sampler)) for label, sampler in samplers.items()}
-        turns = []
+        speeds[GARAGE_1], turns = speed(garage_1, threads=2), []
         for label, rival in rivals.items():
             one.load_state_dict(two.state_dict())  # So that all three step the same episodes.
             replay = bare_physics(config, one)
-            turns.append((replay(), speed(ours), speed(ours_2)))
+            turns.append((replay(), speed(ours), speed(ours_2), on_two_cores(replay)))
             speeds[label] = speed(rival, threads=2)
-        rounds.append(speeds | dict(zip((LIMIT, OURS, OURS_2), np.mean(turns, 0), strict=True)))
+        rounds.append(
+            speeds | dict(zip((LIMIT, OURS, OURS_2, LIMIT_2), np.mean(turns, 0), strict=True))
+        )
     return rounds
 
 
@@ -161,7 +179,8 @@ def main() -> None:
     for name in PAPER_ENVS:
         with ExitStack() as stack:
             tasks[name] = measure(name, stack)
-    labels = [LIMIT, OURS, OURS_2, GARAGE, SB3, SB3_16, SAMPLER, SAMPLER_2, LOCAL, MULTI]
+    labels = [LIMIT, LIMIT_2, OURS, OURS_2, GARAGE_1, GARAGE, SB3, SB3_16]
+    labels += [SAMPLER, SAMPLER_2, LOCAL, MULTI]
     rows = [
         [label, *(f"{np.median([r[label] for r in rounds]):,.0f}" for rounds in tasks.values())]
         for label in labels
