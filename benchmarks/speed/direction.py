@@ -12,19 +12,18 @@ from matplotlib.figure import Figure
 from benchmarks.record import save_figure, save_table
 from shsodm_garage.estimators import Batch, PolicyDerivatives
 from shsodm_garage.experiments.build import build
-from shsodm_garage.experiments.grid import PAPER_ENVS
+from shsodm_garage.experiments.grid import PAPER_ENVS, SCRN_DESCENT
 from shsodm_garage.experiments.resolve import resolve
 from shsodm_garage.report.figures import COLOURS
 from shsodm_garage.report.formats import Table
 
 REPEATS = 5
-DESCENT = {"norm": "euclidean", "radius": None, "rho": 1000, "lipschitz": 100, "inner_steps": 100}
 # With TRPO's tools: autograd, and Fisher products on the whole batch.
 LIKE_TRPO = "SHSODM, as TRPO is coded"
 METHODS: dict[str, tuple[dict[str, Any], str]] = {
     "SHSODM": ({"algo": "shsodm"}, COLOURS["shsodm"]),
     LIKE_TRPO: ({"algo": "shsodm", "norm": "kl", "fisher_stride": 1}, COLOURS["vr-shsodm"]),
-    "SCRN, descent": ({"algo": "scrn", **DESCENT}, COLOURS["scrn"]),
+    "SCRN, descent": ({"algo": "scrn", **SCRN_DESCENT}, COLOURS["scrn"]),
     "SCRN, preset": ({"algo": "scrn"}, COLOURS["vr-scrn"]),
     "TRPO": ({"algo": "trpo"}, COLOURS["trpo"]),
 }

@@ -20,10 +20,18 @@ PPO_SWEEP = {"clip_range": [0.1, 0.2, 0.4, 0.6, 0.8]}
 TIMED_ENVS = ("HalfCheetah-v4", "Hopper-v4", "Walker2d-v4")
 TIMED_ALGOS = ("shsodm", "scrn", "trpo")
 TIMED_EPOCHS, TIMED_BATCH = 1000, 1000
+# It times SCRN's gradient descent, whereas the presets' SCRN may take Cauchy steps instead.
+SCRN_DESCENT = {
+    "norm": "euclidean",
+    "radius": 0.08,
+    "rho": 1000,
+    "lipschitz": 100,
+    "inner_steps": 100,
+}
 
 # Rough one-core microseconds for each environment step: sampling, and then the update.
-SAMPLING_COST = {"HalfCheetah-v4": 45, "Hopper-v4": 100, "Walker2d-v4": 130, "Humanoid-v4": 350}
-UPDATE_COST = {"shsodm": 15, "scrn": 35, "trpo": 35, "vpg": 5, "ppo": 250}
+SAMPLING_COST = {"HalfCheetah-v4": 35, "Hopper-v4": 90, "Walker2d-v4": 110, "Humanoid-v4": 300}
+UPDATE_COST = {"shsodm": 10, "scrn": 10, "trpo": 30, "vpg": 5, "ppo": 250}
 
 
 class Cell(NamedTuple):
@@ -120,6 +128,7 @@ class Grid:
     def _timed(self, env: str, algo: str, seed: Any) -> Cell:
         steps = min(TIMED_EPOCHS * TIMED_BATCH, self._config(env, algo, seed, {}).steps // 10 or 1)
         timing = {"purpose": "timing", "batch_size": TIMED_BATCH, "steps": steps}
+        timing |= SCRN_DESCENT if algo == "scrn" else {}
         return self._cell(self._config(env, algo, seed, timing), "timing", env, algo)
 
     def _config(self, env: str, algo: str, seed: Any, extra: Mapping[str, Any]) -> Config:

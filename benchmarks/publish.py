@@ -1,0 +1,44 @@
+"""python -m benchmarks.publish: rewrite the docs' tables and learning curves from results/.
+
+A table stands between `<!-- KIND NAME -->` and `<!-- end -->`. With the kind `benchmark`, NAME is a
+file in results/benchmarks. With `max-return` or `intervals`, it is a folder of runs in results/.
+"""
+
+import re
+from pathlib import Path
+
+import matplotlib
+
+from benchmarks.record import ROOT, load_table, save_figure
+from shsodm_garage.report import figures, tables
+from shsodm_garage.report.formats import to_markdown
+from shsodm_garage.report.series import Series, load_series
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"<!-- (benchmark|max-return|intervals) (\S+) -->\n.*?<!-- end -->", re.DOTALL)
+CURVES = ("tuned", "paper-short")
+
+
+def runs(name: str) -> list[Series]:
+    series, left_out = load_series(ROOT / "results" / name)
+    if left_out:
+        raise ValueError("\n".join(left_out))
+    return series
+
+
+def refreshed(page: Path) -> str:
+    def block(match: re.Match[str]) -> str:
+        kind, name = match.groups()
+        summarise = tables.max_return_table if kind == "max-return" else tables.interval_table
+        table = load_table(name) if kind == "benchmark" else summarise(runs(name))
+        return f"<!-- {kind} {name} -->\n{to_markdown(table)}\n<!-- end -->"
+
+    return BLOCK.sub(block, page.read_text(encoding="utf-8"))
+
+
+if __name__ == "__main__":
+    for page in PAGES:
+        page.write_text(refreshed(page), encoding="utf-8")
+    with matplotlib.rc_context(figures.STYLE):
+        for name in CURVES:
+            save_figure(name, figures.learning_curves(runs(name)))
