@@ -85,7 +85,8 @@ def samples_needed(method: Callable[..., Progress], p: float) -> list[float]:
 
 def sgd_samples_needed(p: float) -> list[float]:
     """One sample a step, at the rate k^(−α/2), which balances bias and noise on this F."""
-    rng, needed = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    needed: list[float] = []
     x = np.full((len(SEEDS), DIMENSION), DIMENSION**-0.5)
     for k in count(1):
         norms = np.sqrt((x * x).sum(1, keepdims=True))
