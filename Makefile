@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint requirements.lock --editable
 
-.PHONY: install demo test lint lock
+.PHONY: install demo test lint docs lock
 
 install: $(VENV)/.installed
 
@@ -17,6 +17,9 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/.installed
+	$(BIN)/python -m benchmarks.publish
 
 # Pins what the environment holds now. torch loses its +cpu, so that any build satisfies it.
 lock: $(VENV)/.installed-dev

@@ -2,6 +2,7 @@
 
 import abc
 import time
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from garage import EnvSpec, EpisodeBatch, Trainer, log_performance
 from garage.np.algos import RLAlgorithm
 from garage.sampler import Sampler
 
+from shsodm_garage.algos.parts import check_baseline, check_policy, check_sampler
 from shsodm_garage.estimators import AdvantageEstimator, Batch
 from shsodm_garage.optim.checks import NotFiniteError, check_finite
 from shsodm_garage.policies import ObservationNormaliser
@@ -41,11 +43,13 @@ class OnPolicyAlgorithm(RLAlgorithm):
         sampler: Sampler,
         **advantage_options: Any,
     ) -> None:
-        if not (hasattr(baseline, "fit") and hasattr(baseline, "predict")):
-            raise TypeError(
-                "baseline must have fit and predict, as LinearFeatureBaseline and MLPBaseline "
-                f"do; {type(baseline).__name__} does not"
-            )
+        if unknown := advantage_options.keys() - {
+            field.name for field in fields(AdvantageEstimator)
+        }:
+            raise TypeError(f"{type(self).__name__} has no argument {min(unknown)!r}")
+        check_policy(policy, env_spec)
+        check_baseline(baseline)
+        check_sampler(sampler)
         self.policy = policy
         self.max_episode_length = env_spec.max_episode_length
         self._env_spec, self._baseline, self._sampler = env_spec, baseline, sampler

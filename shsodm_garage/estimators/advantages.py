@@ -70,8 +70,9 @@ class AdvantageEstimator:
         for length, end, last in zip(lengths, lengths.cumsum(), last_observations, strict=True):
             span = slice(end - length, end)
             visited = np.concatenate([observations[span], last[None]])
-            values = np.array(baseline.predict({"observations": visited}), np.float64).ravel()
-            if not (self.bootstrap and episodes.step_types[end - 1] == StepType.TIMEOUT):
+            path = {"observations": visited, "rewards": np.append(episodes.rewards[span], 0)}
+            values = np.array(baseline.predict(path), np.float64).ravel()
+            if not (self.bootstrap and _was_cut_short(episodes, end - 1)):
                 values[-1] = 0
             errors = episodes.rewards[span] + self.discount * values[1:] - values[:-1]
             advantages.append(discount_cumsum(errors, self.discount * self.gae_lambda))
@@ -92,6 +93,14 @@ class AdvantageEstimator:
             episode=torch.as_tensor(np.repeat(np.arange(len(lengths)), lengths)),
         )
         return batch, paths
+
+
+def _was_cut_short(episodes: EpisodeBatch, step: int) -> bool:
+    # Under garage's own samplers, a task's truncation before the horizon shows in its info alone.
+    truncated = episodes.env_infos.get("TimeLimit.truncated")
+    return episodes.step_types[step] == StepType.TIMEOUT or (
+        truncated is not None and truncated[step]
+    )
 
 
 def _flat(observations: np.ndarray, episodes: EpisodeBatch) -> np.ndarray:

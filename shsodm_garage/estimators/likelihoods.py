@@ -39,8 +39,6 @@ class AutogradLikelihood:
         self._policy, self._observations = policy, observations
         self._parameters = trainable(policy)
         self.distribution: Distribution = policy(observations)[0]
-        if self.distribution.batch_shape != (len(observations),):
-            raise ValueError("the policy must give one distribution a step: wrap it in Independent")
         shape = self.distribution.batch_shape + self.distribution.event_shape
         self.log_probs = self.distribution.log_prob(actions.reshape(shape))
 

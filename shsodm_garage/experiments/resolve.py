@@ -16,11 +16,14 @@ DEFAULT_PRESET = "tuned"
 
 def resolve(file: Path | None = None, **overrides: Any) -> Config:
     """The preset's values, overridden by the file's, and those by `overrides`."""
-    values = {**(read_values(file) if file else {}), **overrides}
+    stored = read_values(file) if file else {}
+    values = {**stored, **overrides}
     if values.get("env") is None:
         raise UserError("no task given: pass --env, such as --env Hopper-v4")
     algo = algorithm_name(values.get("algo", "shsodm"))
     preset = str(values.get("preset", DEFAULT_PRESET)).strip().lower()
+    if str(stored.get("preset", preset)).strip().lower() != preset:
+        raise UserError(f"{file} is for preset {stored['preset']}, and would override {preset}")
     defaults = preset_values(preset, str(values["env"]).strip(), algo)
     return validate({**defaults, **values, "algo": algo, "preset": preset})
 

@@ -126,7 +126,8 @@ class RunTrainer(Trainer):
             logger.log(tabular)
             logger.dump_all(self.step_itr)
             tabular.clear()
-            if skipped == MAX_SKIPPED_IN_A_ROW:
+            never_moved = skipped == self.step_itr and self.total_env_steps >= self._config.steps
+            if skipped == MAX_SKIPPED_IN_A_ROW or never_moved:
                 raise UserError(f"the last {skipped} updates were not finite, so the run gave up")
             if time.monotonic() - saved_at >= self._config.snapshot_seconds:
                 self.save()

@@ -1,6 +1,7 @@
 """Gymnasium as a garage Environment."""
 
 import pickle
+import warnings
 from typing import Any
 
 import cloudpickle
@@ -59,6 +60,9 @@ class GymnasiumEnv(Environment):
                 f"{self.task_id or type(self.task.unwrapped).__name__} has no time limit, so it "
                 "needs a horizon: pass max_episode_length, or --set horizon=N"
             )
+        if max_episode_length and max_episode_length > min(limits):
+            message = f"the instance's own time limit, {min(limits)}, is shorter and will apply"
+            warnings.warn(message, stacklevel=2)
         self._spec = EnvSpec(observation_space, self.actions.space, min(limits))
         self._steps: int | None = None
         self._next_seed: int | None = None
@@ -96,6 +100,7 @@ class GymnasiumEnv(Environment):
         if self._steps is None:
             raise RuntimeError("call reset() before step(), and again after an episode ends")
         observation, reward, terminated, truncated, _ = self.task.step(self.actions.to_task(action))
+        reward = float(np.asarray(reward).item())
         self._steps += 1
         at_horizon = self._steps >= self._spec.max_episode_length
         # Before the horizon garage's workers stop only at TERMINAL, so an early cut is one too.
@@ -106,7 +111,7 @@ class GymnasiumEnv(Environment):
         if kind in (StepType.TERMINAL, StepType.TIMEOUT):
             self._steps = None
         info = {TRUNCATED: bool((truncated or at_horizon) and not terminated)}
-        return EnvStep(self._spec, action, float(reward), self._flatten(observation), info, kind)
+        return EnvStep(self._spec, action, reward, self._flatten(observation), info, kind)
 
     def render(self, mode: str) -> Any:
         """Render in the `render_mode` that the task was made with."""

@@ -6,6 +6,8 @@ import akro
 import numpy as np
 from gymnasium import spaces
 
+UNBOUNDED = np.float32(1e30)  # Some tasks write the largest float where they mean infinity.
+
 
 def flat_observation_space(space: spaces.Space) -> akro.Box:
     try:
@@ -24,7 +26,7 @@ class BoxActions:
     def __init__(self, space: spaces.Box, rescale: bool) -> None:
         self._shape, self._dtype = space.shape, space.dtype
         self._low, self._high = space.low.ravel(), space.high.ravel()
-        scaled = np.isfinite(self._low) & np.isfinite(self._high) & rescale
+        scaled = (np.maximum(abs(self._low), abs(self._high)) < UNBOUNDED) & rescale
         low, high = np.where(scaled, self._low, -1), np.where(scaled, self._high, 1)
         self._centre, self._half_width = low / 2 + high / 2, high / 2 - low / 2
         self._is_identity = bool((low == -1).all() and (high == 1).all())

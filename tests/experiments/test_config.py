@@ -70,6 +70,8 @@ def test_flags_override_the_file_and_the_file_the_preset(tmp_path):
     config = resolve(tmp_path / "c.yaml", **parse_assignments(["radius=7e-1", "hidden_sizes=[3]"]))
     assert (config.radius, config.discount, config.horizon) == (0.7, 0.5, 500)
     assert config.hidden_sizes == (3,)
+    with pytest.raises(UserError, match="is for preset paper"):
+        resolve(tmp_path / "c.yaml", preset="tuned")
 
 
 @pytest.mark.parametrize("preset", ["paper", "tuned"])

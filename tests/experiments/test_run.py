@@ -146,6 +146,7 @@ def test_damage_is_named_and_nothing_more_is_lost(finished, message):
     assert contents(finished) == before
 
 
-def test_run_gives_up_when_nothing_is_finite(tmp_path):
+@pytest.mark.parametrize("steps", [400, 1e9])
+def test_run_gives_up_when_nothing_is_finite(tmp_path, steps):
     with pytest.raises(UserError, match="not finite"):
-        run.train(tiny_config(env_kwargs={"fault": "nan"}, steps=1e9), tmp_path)
+        run.train(tiny_config(env_kwargs={"fault": "nan"}, steps=steps), tmp_path)

@@ -12,7 +12,7 @@ from tests.tasks import TARGET, Target
 
 
 def test_actions_are_rescaled_and_clipped_to_any_bounds():
-    low, high = np.float32([[100, -np.inf], [0, 3]]), np.float32([[200, np.inf], [np.inf, 3]])
+    low, high = np.float32([[100, -3e38], [0, 3]]), np.float32([[200, 3e38], [np.inf, 3]])
     task = Target(end_chance=0, action_space=spaces.Box(low, high))
     env = GymnasiumEnv(task, 9)
     env.reset()
@@ -56,6 +56,11 @@ def test_horizon_ends_an_episode_with_a_timeout(horizon, length):
     assert kinds == [StepType.FIRST, *[StepType.MID] * (length - 2), StepType.TIMEOUT]
     with pytest.raises(RuntimeError, match="reset"):
         env.step([0, 0])
+
+
+def test_an_instance_keeps_its_shorter_limit():
+    with pytest.warns(UserWarning, match="time limit, 20"):
+        assert GymnasiumEnv(gymnasium.make(TARGET), 50).spec.max_episode_length == 20
 
 
 class OldApi(gym.Env):
