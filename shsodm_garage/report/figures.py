@@ -114,10 +114,11 @@ def _colours(series: list[Series], labels: list[str]) -> dict[str, Any]:
 
 def _legend(figure: Figure, handles: dict[str, Any]) -> None:
     fits = int(figure.get_figwidth() / (0.55 + 0.065 * max(map(len, handles))))
+    rows = math.ceil(len(handles) / max(1, fits))
     # Below the figure, where a long legend lengthens the image and leaves the panels alone.
     place: dict[str, Any] = {
         "loc": "upper center",
         "bbox_to_anchor": (0.5, 0),
-        "ncols": max(1, fits),
+        "ncols": math.ceil(len(handles) / rows),
     }
     figure.legend(list(handles.values()), list(handles), **place)
