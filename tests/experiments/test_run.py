@@ -10,10 +10,11 @@ import pytest
 import torch
 from tensorboardX.proto.event_pb2 import Event
 
+from shsodm_garage import load_policy
 from shsodm_garage.experiments import run
 from shsodm_garage.experiments.errors import UserError
 from shsodm_garage.experiments.folder import RunFolder
-from tests.helpers import ALGORITHMS, is_gone, results, start, tiny_config, wait_until
+from tests.helpers import ALGORITHMS, ROOT, is_gone, results, start, tiny_config, wait_until
 
 
 def event_steps(path):
@@ -150,3 +151,14 @@ def test_damage_is_named_and_nothing_more_is_lost(finished, message):
 def test_run_gives_up_when_nothing_is_finite(tmp_path, steps):
     with pytest.raises(UserError, match="not finite"):
         run.train(tiny_config(env_kwargs={"fault": "nan"}, steps=steps), tmp_path)
+
+
+@pytest.mark.parametrize("name", ["vr-shsodm", "ppo"])
+def test_stored_format_1_folders_still_open(tmp_path, name):
+    """These folders stand for users' runs. Never regenerate them: write a migration."""
+    path = shutil.copytree(ROOT / "tests/data/format-1" / name, tmp_path / name)
+    before, weights = results(path), load_policy(path).state_dict()
+    torch.testing.assert_close(weights, torch.load(path / "snapshot.pt")["algorithm"]["policy"])
+    run.resume(path, steps=100)
+    assert results(path)[: len(before)] == before
+    assert results(path)[-1]["TotalEnvSteps"] == "100"
