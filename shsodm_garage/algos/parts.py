@@ -23,7 +23,7 @@ def check_policy(policy: Any, env_spec: EnvSpec) -> None:
         raise TypeError(f"torch has no KL divergence for {name}'s distribution") from None
     if distribution.batch_shape != (2,):
         raise TypeError(f"{name} must give one distribution a step: wrap it in Independent")
-    if hasattr(env_spec.action_space, "n") and not distribution.support.is_discrete:
+    if hasattr(env_spec.action_space, "n") and distribution.event_shape:
         raise TypeError(f"{name} cannot choose Discrete actions: use CategoricalMLPPolicy")
 
 
