@@ -1,0 +1,43 @@
+import importlib
+import re
+
+import pytest
+
+from benchmarks.publish import PAGES, refreshed
+from shsodm_garage.experiments.config import KEYS
+from tests.helpers import ROOT, start
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_tables_match_the_data_and_links_resolve(page):
+    text = page.read_text(encoding="utf-8")
+    assert text == refreshed(page), "run `make docs`"
+    links = re.findall(r"\]\((?!http)([^)#]+)", text)
+    assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_readme_example_trains(tmp_path):
+    (example,) = re.findall(
+        r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL
+    )
+    (tmp_path / "example.py").write_text(example.replace("n_epochs=1000", "n_epochs=1"))
+    process = start("example.py", cwd=tmp_path)
+    output = process.communicate(timeout=120)[0]
+    assert process.returncode == 0, output
+    assert re.search(r"Step/Accepted +1\n", output)
+
+
+def test_every_key_is_documented():
+    text = (ROOT / "docs/configuration.md").read_text("utf-8")
+    assert {key for key in KEYS if f"`{key}`" not in text} == set()
+
+
+def test_the_papers_map_names_real_functions():
+    text = (ROOT / "docs/paper.md").read_text("utf-8")
+    entries = re.findall(r"\[`([\w.]+)`\]\(\.\./([\w/]+)\.py\)", text)
+    assert len(entries) > 10
+    for name, path in entries:
+        item = importlib.import_module(path.replace("/", "."))
+        for part in name.split("."):
+            item = getattr(item, part)
+        assert callable(item)
