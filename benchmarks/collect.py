@@ -4,8 +4,8 @@ import argparse
 import shutil
 from pathlib import Path
 
-from shsodm_garage.experiments.folder import CONFIG, PROGRESS, RECORD, find_runs
-from shsodm_garage.experiments.outputs import RETURN, STEPS, csv_lines
+from shsodm_garage.experiments.folder import CONFIG, PROGRESS, RECORD, RETURN, STEPS, find_runs
+from shsodm_garage.experiments.outputs import csv_lines
 
 COLUMNS = (RETURN, "Policy/Entropy", "Step/KL", "Solver/Products", "Time/Direction")
 

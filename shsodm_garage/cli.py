@@ -105,12 +105,12 @@ def report(arguments: argparse.Namespace) -> None:
 
 
 def _summarise(path: Path) -> None:
-    from shsodm_garage.experiments.folder import RunFolder
+    from shsodm_garage.experiments.folder import RETURN, STEPS, RunFolder
 
     rows = RunFolder(path).read_progress()
     if rows:
-        first, last = (float(row["Evaluation/AverageReturn"]) for row in (rows[0], rows[-1]))
-        print(f"Return {first:.1f} -> {last:.1f} in {int(rows[-1]['TotalEnvSteps']):,} steps.")
+        first, last = (float(row[RETURN]) for row in (rows[0], rows[-1]))
+        print(f"Return {first:.1f} -> {last:.1f} in {int(rows[-1][STEPS]):,} steps.")
     print(f"Run folder: {path}")
 
 

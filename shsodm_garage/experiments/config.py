@@ -86,6 +86,11 @@ class Config(RunSettings):
         """The values that two runs must share to be the same run, one longer than the other."""
         return self.model_dump(mode="json", exclude=set(LOGISTICS))
 
+    def changed_from(self, settings: dict[str, Any]) -> list[str]:
+        """The keys at which this config departs from another's `learning_settings`."""
+        ours = self.learning_settings()
+        return [key for key, value in settings.items() if ours.get(key) != value]
+
 
 class SecondOrderConfig(Config):
     norm: Annotated[Literal["kl", "euclidean"], Lower] = "kl"

@@ -20,6 +20,7 @@ from shsodm_garage.experiments.resolve import read_values, validate
 FORMAT_VERSION = 1
 CONFIG, RECORD, PROGRESS, SNAPSHOT = "config.yaml", "run.json", "progress.csv", "snapshot.pt"
 LOCK, PARTIAL = ".lock", ".partial"
+STEPS, RETURN = "TotalEnvSteps", "Evaluation/AverageReturn"  # Columns of progress.csv.
 
 
 def write_atomically(path: Path, content: bytes) -> None:

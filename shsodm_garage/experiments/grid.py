@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from shsodm_garage.experiments.config import CONFIGS, Config
 from shsodm_garage.experiments.errors import UserError
-from shsodm_garage.experiments.folder import RunFolder
+from shsodm_garage.experiments.folder import STEPS, RunFolder
 from shsodm_garage.experiments.resolve import algorithm_name, resolve
 
 PAPER_ENVS = ("HalfCheetah-v4", "Walker2d-v4", "Humanoid-v4", "Hopper-v4")
@@ -44,12 +44,7 @@ class Cell(NamedTuple):
         if not self.folder.exists:
             self.folder.check_unused()
             return False
-        stored, wanted = (
-            self.folder.read_config().learning_settings(),
-            self.config.learning_settings(),
-        )
-        changed = [key for key in wanted if stored.get(key) != wanted[key]]
-        if changed:
+        if changed := self.folder.read_config().changed_from(self.config.learning_settings()):
             raise UserError(
                 f"{self.folder.path} holds a run with other settings ({', '.join(changed)}): "
                 "choose another --out"
@@ -60,7 +55,7 @@ class Cell(NamedTuple):
         """From the run's own speed if it has begun, else from typical costs."""
         try:
             rows = self.folder.read_progress()
-            done = float(rows[-1]["TotalEnvSteps"])
+            done = float(rows[-1][STEPS])
             rate = sum(float(row["Time/Epoch"]) for row in rows) / done
         except (IndexError, KeyError, TypeError, ValueError):
             update = UPDATE_COST[self.config.algo.removeprefix("vr-")]

@@ -16,9 +16,8 @@ from tensorboardX.record_writer import RecordWriter
 from tqdm import tqdm
 
 from shsodm_garage.experiments.errors import UserError
-from shsodm_garage.experiments.folder import PROGRESS, RunFolder, write_atomically
+from shsodm_garage.experiments.folder import PROGRESS, RETURN, STEPS, RunFolder, write_atomically
 
-STEPS, RETURN = "TotalEnvSteps", "Evaluation/AverageReturn"
 ROUTINE = ("Obtaining samples", "Line search condition", "Violated because")
 
 

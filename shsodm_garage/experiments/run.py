@@ -18,8 +18,8 @@ from shsodm_garage.experiments import machine
 from shsodm_garage.experiments.build import build
 from shsodm_garage.experiments.config import Config, SecondOrderConfig
 from shsodm_garage.experiments.errors import Stopped, UserError
-from shsodm_garage.experiments.folder import SNAPSHOT, RunFolder
-from shsodm_garage.experiments.outputs import STEPS, ProgressBar, RunFiles
+from shsodm_garage.experiments.folder import SNAPSHOT, STEPS, RunFolder
+from shsodm_garage.experiments.outputs import ProgressBar, RunFiles
 from shsodm_garage.experiments.resolve import validate
 from shsodm_garage.experiments.signals import stop_requests
 from shsodm_garage.experiments.snapshot import (
@@ -48,7 +48,7 @@ def resume(path: Path, show_progress: bool = False, **logistics: object) -> None
     folder = RunFolder(path)
     stored = folder.read_config()
     config = validate({**stored.model_dump(), **logistics})
-    if config.learning_settings() != stored.learning_settings():
+    if config.changed_from(stored.learning_settings()):
         raise UserError("only steps, workers and device can change when a run is resumed")
     with folder.locked():
         if folder.has_reached(config.steps):
@@ -147,9 +147,7 @@ class RunTrainer(Trainer):
         save_snapshot(self._folder, state)
 
     def _load(self, snapshot: dict) -> None:
-        settings = self._config.learning_settings()
-        changed = [key for key, value in snapshot["settings"].items() if settings.get(key) != value]
-        if changed:
+        if changed := self._config.changed_from(snapshot["settings"]):
             raise UserError(f"config.yaml no longer matches the snapshot in {', '.join(changed)}")
         self._algo.load_state_dict(snapshot["algorithm"])
         self._sampler.load_state_dict(snapshot["sampler"])

@@ -10,7 +10,7 @@ import numpy as np
 
 from shsodm_garage.experiments.config import CONFIGS, Config
 from shsodm_garage.experiments.errors import UserError
-from shsodm_garage.experiments.folder import RunFolder, find_runs
+from shsodm_garage.experiments.folder import RETURN, STEPS, RunFolder, find_runs
 from shsodm_garage.experiments.grid import PAPER_ENVS
 
 
@@ -73,7 +73,7 @@ def load_series(root: Path) -> tuple[list[Series], list[str]]:
 
 def _read_curve(folder: RunFolder, name: str) -> Curve:
     config, rows = folder.read_config(), folder.read_progress()
-    keys = ("TotalEnvSteps", "Evaluation/AverageReturn", "Time/Direction", "Solver/Products")
+    keys = (STEPS, RETURN, "Time/Direction", "Solver/Products")
     try:
         table = np.array([[float(row.get(key) or "nan") for key in keys] for row in rows])
     except ValueError as error:
