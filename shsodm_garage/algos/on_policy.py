@@ -28,6 +28,8 @@ class OnPolicyAlgorithm(RLAlgorithm):
         policy: A torch `StochasticPolicy`, on the CPU.
         baseline: A garage `Baseline`, such as `LinearFeatureBaseline`.
         sampler: Any garage `Sampler`.
+        fit_first: Fit the baseline to a batch before its advantages are computed. That biases
+            them a little, but the baseline no longer lags one policy behind.
         **advantage_options: The fields of `AdvantageEstimator`: `discount`, `gae_lambda`,
             `center_adv`, `discount_weights`, `bootstrap` and `value_lambda`.
     """
@@ -41,6 +43,8 @@ class OnPolicyAlgorithm(RLAlgorithm):
         policy: Any,
         baseline: Any,
         sampler: Sampler,
+        *,
+        fit_first: bool = False,
         **advantage_options: Any,
     ) -> None:
         if unknown := advantage_options.keys() - {
@@ -54,6 +58,7 @@ class OnPolicyAlgorithm(RLAlgorithm):
         self.max_episode_length = env_spec.max_episode_length
         self._env_spec, self._baseline, self._sampler = env_spec, baseline, sampler
         self._advantages = AdvantageEstimator(**advantage_options)
+        self._fit_first = fit_first
 
     def train(self, trainer: Trainer) -> float:
         """Train for the trainer's epochs, and return the last one's mean return."""
@@ -82,6 +87,8 @@ class OnPolicyAlgorithm(RLAlgorithm):
             check_finite("an action", batch.actions.sum())
             check_finite("a reward or a value", batch.weights)
             self._baseline.fit(paths)
+            if self._fit_first:
+                batch, _ = self._advantages(episodes, self._baseline, dtype)
             fitted = time.perf_counter()
             columns = self._update_policy(batch)
             row |= {"Time/Direction": time.perf_counter() - fitted, **columns}

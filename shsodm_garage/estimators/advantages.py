@@ -59,9 +59,9 @@ class AdvantageEstimator:
     def __call__(
         self, episodes: EpisodeBatch, baseline: Any, dtype: torch.dtype = torch.float32
     ) -> tuple[Batch, list[dict[str, np.ndarray]]]:
-        """The batch, and the paths to fit the baseline to afterwards.
+        """The batch, and the paths to fit the baseline to.
 
-        A baseline fitted to these very episodes beforehand would bias the estimates.
+        The estimates are unbiased only if the baseline has not yet seen these episodes.
         """
         lengths = np.asarray(episodes.lengths, np.int64)
         observations = _flat(episodes.observations, episodes)

@@ -7,14 +7,16 @@ import numpy as np
 import torch
 from garage import EnvSpec
 from garage.np.baselines import Baseline
-from torch import Tensor
+from torch import Tensor, nn
 
-from shsodm_garage.optim.checks import check_count, check_positive
-from shsodm_garage.policies.mlp import tanh_mlp
+from shsodm_garage.optim.checks import check_choice, check_count, check_positive
+from shsodm_garage.policies.mlp import mlp
+
+ACTIVATIONS: dict[str, type[nn.Module]] = {"tanh": nn.Tanh, "relu": nn.ReLU}
 
 
 class MLPBaseline(Baseline):
-    """A tanh MLP on normalised observations, fitted by Adam to standardised returns."""
+    """An MLP on normalised observations, fitted by Adam to standardised returns."""
 
     def __init__(
         self,
@@ -23,10 +25,14 @@ class MLPBaseline(Baseline):
         learning_rate: float = 1e-3,
         epochs: int = 10,
         minibatch_size: int = 256,
+        activation: str = "tanh",
     ) -> None:
         check_positive(learning_rate=learning_rate)
         check_count(epochs=epochs, minibatch_size=minibatch_size)
-        self._network: Any = tanh_mlp(env_spec, hidden_sizes, 1, gain=0.0, normalise=True)
+        check_choice("activation", activation, tuple(ACTIVATIONS))
+        self._network: Any = mlp(
+            env_spec, hidden_sizes, 1, True, last_gain=0.0, activation=ACTIVATIONS[activation]
+        )
         self._optimizer = torch.optim.Adam(self._network.parameters(), learning_rate, fused=True)
         self._epochs, self._minibatch_size = epochs, minibatch_size
         self._mean, self._std = 0.0, 1.0
@@ -47,7 +53,7 @@ class MLPBaseline(Baseline):
         inputs, targets = normaliser(observations), self._standardise(returns)
         for _ in range(self._epochs):
             for rows in torch.randperm(len(inputs)).split(self._minibatch_size):
-                loss = torch.nn.functional.mse_loss(body(inputs[rows])[:, 0], targets[rows])
+                loss = nn.functional.mse_loss(body(inputs[rows])[:, 0], targets[rows])
                 self._optimizer.zero_grad()
                 loss.backward()
                 self._optimizer.step()

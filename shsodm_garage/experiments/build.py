@@ -35,11 +35,13 @@ def make_env(config: Config, **extra_kwargs: Any) -> GymnasiumEnv:
 
 
 def make_policy(config: Config, env_spec: EnvSpec) -> Any:
-    sizes, normalise = config.hidden_sizes, config.normalise_observations
+    sizes, normalise, gain = config.hidden_sizes, config.normalise_observations, config.hidden_gain
     if hasattr(env_spec.action_space, "n"):
-        return CategoricalMLPPolicy(env_spec, sizes, normalise)
+        return CategoricalMLPPolicy(env_spec, sizes, normalise, hidden_gain=gain)
     if config.policy == "diagonal":
-        return DiagonalGaussianMLPPolicy(env_spec, sizes, config.init_std, normalise)
+        return DiagonalGaussianMLPPolicy(
+            env_spec, sizes, config.init_std, normalise, hidden_gain=gain
+        )
     return GaussianMLPPolicy(env_spec, sizes, init_std=config.init_std)
 
 
@@ -52,6 +54,7 @@ def make_baseline(config: Config, env_spec: EnvSpec) -> Any:
         config.critic_learning_rate,
         config.critic_epochs,
         config.critic_minibatch_size,
+        config.critic_activation,
     )
 
 

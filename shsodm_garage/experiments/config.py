@@ -1,5 +1,6 @@
 """One flat, typed config for each algorithm. docs/configuration.md explains the keys."""
 
+import math
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, JsonValue, model_validator
@@ -51,8 +52,10 @@ class RunSettings(BaseModel):
     policy: Annotated[Literal["garage", "diagonal"], Lower] = "garage"
     hidden_sizes: Annotated[tuple[Count, ...], Field(max_length=32)] = (64, 64)
     init_std: Positive = 1.0
+    hidden_gain: Positive = math.sqrt(2)
     normalise_observations: bool = False
     baseline: Annotated[Literal["linear", "mlp"], Lower] = "linear"
+    critic_activation: Annotated[Literal["tanh", "relu"], Lower] = "tanh"
     critic_learning_rate: Positive = 1e-3
     critic_epochs: Count = 10
     critic_minibatch_size: Count = 256
@@ -73,6 +76,7 @@ class Config(RunSettings):
     discount_weights: bool = False
     bootstrap: bool = False
     value_lambda: Fraction = 1.0
+    fit_first: bool = False
 
     @property
     def n_epochs(self) -> int:

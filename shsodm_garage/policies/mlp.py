@@ -13,18 +13,27 @@ from torch.distributions import Categorical, Distribution, Independent, Normal
 from shsodm_garage.optim.checks import check_positive
 from shsodm_garage.policies.normaliser import ObservationNormaliser
 
+HIDDEN_GAIN = math.sqrt(2)
 
-def tanh_mlp(
-    env_spec: EnvSpec, hidden_sizes: Sequence[int], outputs: int, gain: float, normalise: bool
+
+def mlp(
+    env_spec: EnvSpec,
+    hidden_sizes: Sequence[int],
+    outputs: int,
+    normalise: bool,
+    hidden_gain: float = HIDDEN_GAIN,
+    last_gain: float = 0.01,
+    activation: type[nn.Module] = nn.Tanh,
 ) -> nn.Sequential:
-    """A network on flat observations, with orthogonal weights and `gain` on the last layer."""
+    """A network on flat observations, whose weights start as orthogonal matrices times a gain."""
+    check_positive(hidden_gain=hidden_gain)
     sizes = [int(env_spec.observation_space.flat_dim), *hidden_sizes, outputs]
     layers: list[nn.Module] = [ObservationNormaliser(sizes[0])] if normalise else []
     for depth, (fan_in, fan_out) in enumerate(pairwise(sizes)):
         linear, is_last = nn.Linear(fan_in, fan_out), depth == len(hidden_sizes)
-        nn.init.orthogonal_(linear.weight, gain if is_last else math.sqrt(2))
+        nn.init.orthogonal_(linear.weight, last_gain if is_last else hidden_gain)
         nn.init.zeros_(linear.bias)
-        layers += [linear] if is_last else [linear, nn.Tanh()]
+        layers += [linear] if is_last else [linear, activation()]
     return nn.Sequential(*layers)
 
 
@@ -38,11 +47,12 @@ class DiagonalGaussianMLPPolicy(StochasticPolicy):
         init_std: float = 1.0,
         normalise_observations: bool = False,
         name: str = "DiagonalGaussianMLPPolicy",
+        hidden_gain: float = HIDDEN_GAIN,
     ) -> None:
         check_positive(init_std=init_std)
         super().__init__(env_spec, name)
         size = int(env_spec.action_space.flat_dim)
-        self.network = tanh_mlp(env_spec, hidden_sizes, size, 0.01, normalise_observations)
+        self.network = mlp(env_spec, hidden_sizes, size, normalise_observations, hidden_gain)
         self.log_std = nn.Parameter(torch.full((size,), math.log(init_std)))
 
     def forward(self, observations: Tensor) -> tuple[Distribution, dict[str, Tensor]]:
@@ -62,12 +72,13 @@ class CategoricalMLPPolicy(StochasticPolicy):
         hidden_sizes: Sequence[int] = (64, 64),
         normalise_observations: bool = False,
         name: str = "CategoricalMLPPolicy",
+        hidden_gain: float = HIDDEN_GAIN,
     ) -> None:
         if not hasattr(env_spec.action_space, "n"):
             raise ValueError(f"{name} needs Discrete actions, not {env_spec.action_space}")
         super().__init__(env_spec, name)
         size = int(env_spec.action_space.n)
-        self.network = tanh_mlp(env_spec, hidden_sizes, size, 0.01, normalise_observations)
+        self.network = mlp(env_spec, hidden_sizes, size, normalise_observations, hidden_gain)
 
     def forward(self, observations: Tensor) -> tuple[Distribution, dict[str, Tensor]]:
         """Observations (N, O) to a distribution over actions (N,)."""

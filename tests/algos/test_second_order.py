@@ -49,6 +49,18 @@ def test_kl_step_without_curvature_is_the_natural_gradient():
     torch.testing.assert_close(step, row["Step/Fraction"] * natural)
 
 
+@pytest.mark.parametrize("fit_first", [False, True])
+@pytest.mark.parametrize("name", ["shsodm", "ppo"])
+def test_fit_first_decides_which_baseline_weighs_the_batch(name, fit_first, monkeypatch):
+    algo, batches = make(ALGORITHMS[name], fit_first=fit_first)[0], []
+    monkeypatch.setattr(algo, "_update_policy", lambda batch: batches.append(batch) or {})
+    unfitted = copy.deepcopy(algo._baseline)
+    episodes = one_update(algo)[-1]
+    stale, fresh = (algo._advantages(episodes, b)[0].weights for b in (unfitted, algo._baseline))
+    assert not torch.allclose(stale, fresh)
+    assert torch.equal(batches[0].weights, fresh if fit_first else stale)
+
+
 @pytest.mark.parametrize("kind", [SHSODM, SCRN])
 def test_euclidean_radius_bounds_the_step(kind):
     row, step, *_ = one_update(make(kind, norm="euclidean", radius=0.01)[0])

@@ -35,11 +35,12 @@ def test_centring_divides_by_the_standard_deviation():
     assert AdvantageEstimator()(mdp.to_batch([0, mdp.END], [0]), Values())[0].weights == 0
 
 
-def test_critic_fits_returns_of_any_scale():
+@pytest.mark.parametrize("activation", ["tanh", "relu"])
+def test_critic_fits_returns_of_any_scale(activation):
     torch.manual_seed(0)
     observations = np.random.default_rng(0).uniform(90, 110, (2000, 2))
     path = {"observations": observations, "returns": 1e4 + 50 * abs(observations[:, 0] - 100)}
-    critic = MLPBaseline(mdp.SPEC)
+    critic = MLPBaseline(mdp.SPEC, activation=activation)
     assert not critic.predict(path).any()
     for _ in range(4):
         critic.fit([path])

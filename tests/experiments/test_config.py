@@ -1,4 +1,5 @@
 import pytest
+import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -80,6 +81,14 @@ def test_saved_config_reads_back(tmp_path, algo, preset):
     config = resolve(env="Hopper-v4", algo=algo, preset=preset, env_kwargs={"a": "1e3", "b": 1e-9})
     RunFolder(tmp_path).write_config(config)
     assert resolve(tmp_path / "config.yaml") == RunFolder(tmp_path).read_config() == config
+
+
+@pytest.mark.parametrize("env", ["Pendulum-v1", "CartPole-v1"])
+def test_network_settings_reach_the_networks(env):
+    algo = build(resolve(env=env, hidden_gain=0.25, critic_activation="relu"))[2]
+    singular_values = torch.linalg.svdvals(algo.policy.network[3].weight)
+    torch.testing.assert_close(singular_values, torch.full((64,), 0.25))
+    assert isinstance(algo._baseline._network[2], torch.nn.ReLU)
 
 
 @settings(max_examples=200, derandomize=True, deadline=None)
