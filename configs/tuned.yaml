@@ -2,12 +2,15 @@
 # docs/results.md has the evidence.
 all:
   steps: 1e6
-  batch_size: 8000
+  batch_size: 5000
   policy: diagonal
   hidden_sizes: [64, 64]
-  init_std: 0.8
+  hidden_gain: 0.5
+  init_std: 0.5
   normalise_observations: true
   baseline: mlp
+  critic_activation: relu
+  fit_first: true
   discount: 0.995
   gae_lambda: 0.95
   value_lambda: 0.95
@@ -16,13 +19,13 @@ all:
 second-order:
   hessian: step
   norm: kl
-  radius: 0.04
+  radius: 0.03
   fisher_stride: 2
-  fisher_damping: 0.1
+  fisher_damping: 0.2
 
 scrn: {rho: 4, lipschitz: 2, inner_steps: 300}
 vr-shsodm: {importance: step}
 vr-scrn: {importance: step}
-trpo: {max_kl: 0.04, fisher_damping: 0.1}
+trpo: {max_kl: 0.03, fisher_damping: 0.2}
 vpg: {learning_rate: 3e-3}
 ppo: {learning_rate: 3e-4}
