@@ -1,7 +1,8 @@
 """python -m benchmarks.publish: rewrite the docs' tables and learning curves from results/.
 
 A table stands between `<!-- KIND NAME -->` and `<!-- end -->`. With the kind `benchmark`, NAME is a
-file in results/benchmarks. With `max-return` or `intervals`, it is a folder of runs in results/.
+file in results/benchmarks. With `max-return` or `intervals`, it is a folder of runs in results/,
+and with `ablation`, several such folders joined by +.
 """
 
 import re
@@ -9,13 +10,19 @@ from pathlib import Path
 
 import matplotlib
 
+from benchmarks.ablation import ablation_table
 from benchmarks.record import ROOT, load_table, save_figure
 from shsodm_garage.report import figures, tables
 from shsodm_garage.report.formats import to_markdown
 from shsodm_garage.report.series import Series, load_series
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-BLOCK = re.compile(r"<!-- (benchmark|max-return|intervals) (\S+) -->\n.*?<!-- end -->", re.DOTALL)
+BLOCK = re.compile(r"<!-- ([a-z-]+) (\S+) -->\n.*?<!-- end -->", re.DOTALL)
+SUMMARIES = {
+    "max-return": tables.max_return_table,
+    "intervals": tables.interval_table,
+    "ablation": ablation_table,
+}
 CURVES = ("tuned", "paper-short")
 
 
@@ -29,8 +36,10 @@ def runs(name: str) -> list[Series]:
 def refreshed(page: Path) -> str:
     def block(match: re.Match[str]) -> str:
         kind, name = match.groups()
-        summarise = tables.max_return_table if kind == "max-return" else tables.interval_table
-        table = load_table(name) if kind == "benchmark" else summarise(runs(name))
+        if kind == "benchmark":
+            table = load_table(name)
+        else:
+            table = SUMMARIES[kind]([series for part in name.split("+") for series in runs(part)])
         return f"<!-- {kind} {name} -->\n{to_markdown(table)}\n<!-- end -->"
 
     return BLOCK.sub(block, page.read_text(encoding="utf-8"))

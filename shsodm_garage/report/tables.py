@@ -57,7 +57,7 @@ def interval_table(series: list[Series]) -> Table:
     header = ["Task", "Method", "n", "Probes", "Max average return", "Final return"]
     rows = [
         [s.config.env, s.label, len(s.curves), _probes(s.end)]
-        + [_interval(statistic(s)) for statistic in (max_average_return, final_return)]
+        + [interval_text(statistic(s)) for statistic in (max_average_return, final_return)]
         for s in series
     ]
     caption = "Means, with 95% bootstrap intervals over seeds"
@@ -98,7 +98,7 @@ def _spread(estimate: Estimate) -> str:
     )
 
 
-def _interval(estimate: Estimate) -> str:
+def interval_text(estimate: Estimate) -> str:
     if math.isnan(estimate.low):
         return _number(estimate.mean)
     return f"{_number(estimate.mean)} ({_number(estimate.low)} to {_number(estimate.high)})"

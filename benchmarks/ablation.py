@@ -1,0 +1,107 @@
+"""python -m benchmarks.ablation: the `tuned` preset with one part changed at a time."""
+
+import argparse
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from shsodm_garage.experiments.config import Config
+from shsodm_garage.experiments.grid import Cell, Grid
+from shsodm_garage.experiments.reproduce import reproduce
+from shsodm_garage.experiments.resolve import resolve
+from shsodm_garage.report.formats import Table
+from shsodm_garage.report.series import Series
+from shsodm_garage.report.statistics import RESAMPLES, binned, final_return
+from shsodm_garage.report.tables import MISSING, interval_text
+
+TASKS = ("HalfCheetah-v4", "Walker2d-v4", "Hopper-v4")
+STEPS, BINS = 400_000, 20
+VARIANTS: dict[str, dict[str, Any]] = {
+    "None": {},
+    "Hessian: zero": {"hessian": "zero"},
+    "Metric: Euclidean": {"norm": "euclidean", "radius": 0.1},
+    "Normalisation: off": {"normalise_observations": False},
+    "Critic: linear": {"baseline": "linear"},
+}
+
+
+def cells(out: Path, seeds: list[int]) -> list[Cell]:
+    grid = Grid(out, "tuned", TASKS, ["shsodm"], settings={"steps": STEPS})
+    # As sweeps of one value, so that the changes name the folders.
+    sweeps = [{key: [value] for key, value in changes.items()} for changes in VARIANTS.values()]
+    grids = [replace(grid, seeds=[seed], sweeps=sweep) for seed in seeds for sweep in sweeps]
+    return [cell for grid in grids for cell in grid.cells()]
+
+
+def ablation_table(everything: list[Series]) -> Table:
+    """Longer runs of the same settings count too, up to `STEPS`."""
+    found = {
+        name: [_find(everything, resolve(env=env, preset="tuned", **changes)) for env in TASKS]
+        for name, changes in VARIANTS.items()
+    }
+    curves = {name: [_binned(series) for series in row] for name, row in found.items()}
+    rows = []
+    for name, row in found.items():
+        returns = [f"{interval_text(final_return(s))}, n={len(s.curves)}" for s in row]
+        ratio = "{:.2f} ({:.2f} to {:.2f})".format(*probe_ratio(curves[name], curves["None"]))
+        rows.append([name, *returns, ratio if VARIANTS[name] else MISSING])
+    caption = f"Final return at {STEPS:,} probes, with 95% bootstrap intervals over seeds."
+    return Table(caption, ["Change", *TASKS, "Probe ratio"], rows)
+
+
+def probe_ratio(ours: list[np.ndarray], theirs: list[np.ndarray]) -> tuple[float, float, float]:
+    """Our probes over theirs to reach one return, as a geometric mean over tasks, and its interval.
+
+    Each task's curves are an array (seeds, bins).
+    """
+    rng = np.random.default_rng(0)
+
+    def ratio(resample: bool) -> float:
+        means = [
+            [(rng.choice(side, len(side)) if resample else side).mean(0) for side in pair]
+            for pair in zip(ours, theirs, strict=True)
+        ]
+        return float(np.exp(np.mean([np.log(_ratio(*pair)) for pair in means])))
+
+    low, high = np.percentile([ratio(True) for _ in range(RESAMPLES)], [2.5, 97.5])
+    return ratio(False), low, high
+
+
+def _ratio(ours: np.ndarray, theirs: np.ndarray) -> float:
+    """At three quarters of the climb that both curves make, short of either one's plateau."""
+    start, top = max(ours[0], theirs[0]), min(ours.max(), theirs.max())
+    level = min(start + 0.75 * (top - start), top)
+    return _first_crossing(ours, level) / _first_crossing(theirs, level)
+
+
+def _first_crossing(curve: np.ndarray, level: float) -> float:
+    """In bins, with each bin's value at its middle."""
+    end = int(np.argmax(curve >= level))
+    overshoot = (curve[end] - level) / (curve[end] - curve[end - 1]) if end else 0
+    return end + 0.5 - overshoot
+
+
+def _binned(series: Series) -> np.ndarray:
+    return np.array([binned(curve, np.linspace(0, STEPS, BINS + 1)) for curve in series.curves])
+
+
+def _find(everything: list[Series], wanted: Config) -> Series:
+    curves = {
+        curve.config.seed: replace(curve, config=curve.config.model_copy(update={"steps": STEPS}))
+        for series in everything
+        for curve in series.curves
+        if curve.end >= STEPS
+        and set(curve.config.changed_from(wanted.learning_settings())) <= {"seed"}
+    }
+    if not curves:
+        raise ValueError(f"no run has these settings: {wanted}")
+    return Series([curves[seed] for seed in sorted(curves)], "")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--out", type=Path, default=Path("runs/ablation"))
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
+    raise SystemExit(bool(reproduce(cells(**vars(parser.parse_args())))))
