@@ -5,7 +5,7 @@ preset: tuned
 purpose: returns
 seed: 1
 steps: 1000000
-batch_size: 8000
+batch_size: 5000
 horizon: null
 n_envs: 16
 workers: 1
@@ -13,9 +13,11 @@ device: auto
 snapshot_seconds: 30.0
 policy: diagonal
 hidden_sizes: [64, 64]
-init_std: 0.8
+init_std: 0.5
+hidden_gain: 0.5
 normalise_observations: true
 baseline: mlp
+critic_activation: relu
 critic_learning_rate: 0.001
 critic_epochs: 10
 critic_minibatch_size: 256
@@ -25,13 +27,14 @@ center_adv: true
 discount_weights: false
 bootstrap: true
 value_lambda: 0.95
+fit_first: true
 norm: kl
-radius: 0.04
+radius: 0.03
 hessian: step
 trace: 1.0
 fisher_steps: 10
 fisher_stride: 2
-fisher_damping: 0.1
+fisher_damping: 0.2
 c_e: null
 delta: null
 lanczos_steps: 2
