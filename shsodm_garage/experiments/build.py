@@ -47,7 +47,7 @@ def make_policy(config: Config, env_spec: EnvSpec) -> Any:
 
 def make_baseline(config: Config, env_spec: EnvSpec) -> Any:
     if config.baseline == "linear":
-        return LinearFeatureBaseline(env_spec)
+        return LinearFeatureBaseline(env_spec, reg_coeff=config.baseline_ridge)
     return MLPBaseline(
         env_spec,
         config.hidden_sizes,

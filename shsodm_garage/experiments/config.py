@@ -55,6 +55,7 @@ class RunSettings(BaseModel):
     hidden_gain: Positive = math.sqrt(2)
     normalise_observations: bool = False
     baseline: Annotated[Literal["linear", "mlp"], Lower] = "linear"
+    baseline_ridge: Positive = 1e-5
     critic_activation: Annotated[Literal["tanh", "relu"], Lower] = "tanh"
     critic_learning_rate: Positive = 1e-3
     critic_epochs: Count = 10

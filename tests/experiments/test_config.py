@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 import torch
 from hypothesis import given, settings
@@ -104,3 +105,13 @@ def test_any_value_survives_saving(value):
 def test_what_cannot_fit_in_memory_is_refused(settings):
     with pytest.raises(UserError, match=f"{next(iter(settings))} .* GB of memory"):
         build(tiny_config(**settings))
+
+
+def test_the_linear_baseline_is_ridge_regression():
+    algo = build(resolve(env="Pendulum-v1", preset="paper", baseline_ridge=50))[2]
+    rng = np.random.default_rng(0)
+    path = {"observations": rng.normal(size=(40, 3)), "returns": rng.normal(size=40)}
+    algo._baseline.fit([path])
+    features = algo._baseline._features(path)
+    residual = path["returns"] - algo._baseline.predict(path)
+    np.testing.assert_allclose(features.T @ residual, 50 * algo._baseline.get_param_values())
