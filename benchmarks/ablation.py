@@ -45,8 +45,10 @@ def ablation_table(everything: list[Series]) -> Table:
     rows = []
     for name, row in found.items():
         returns = [f"{interval_text(final_return(s))}, n={len(s.curves)}" for s in row]
-        ratio = "{:.2f} ({:.2f} to {:.2f})".format(*probe_ratio(curves[name], curves["None"]))
-        rows.append([name, *returns, ratio if VARIANTS[name] else MISSING])
+        ratio = MISSING
+        if VARIANTS[name]:
+            ratio = "{:.2f} ({:.2f} to {:.2f})".format(*probe_ratio(curves[name], curves["None"]))
+        rows.append([name, *returns, ratio])
     caption = f"Final return at {STEPS:,} probes, with 95% bootstrap intervals over seeds."
     return Table(caption, ["Change", *TASKS, "Probe ratio"], rows)
 

@@ -4,29 +4,48 @@ import argparse
 import shutil
 from pathlib import Path
 
-from shsodm_garage.experiments.folder import CONFIG, PROGRESS, RECORD, RETURN, STEPS, find_runs
+from shsodm_garage.experiments.errors import UserError
+from shsodm_garage.experiments.folder import (
+    CONFIG,
+    PROGRESS,
+    RECORD,
+    RETURN,
+    STEPS,
+    RunFolder,
+    find_runs,
+)
+from shsodm_garage.experiments.grid import Cell
 from shsodm_garage.experiments.outputs import csv_lines
 
 COLUMNS = (RETURN, "Policy/Entropy", "Step/KL", "Solver/Products", "Time/Direction")
 
 
 def collect(source: Path, target: Path) -> None:
-    for run in find_runs(source):
-        kept = target / run.path.relative_to(source)
-        if kept.exists() or not run.has_reached(run.read_config().steps):
-            continue
-        rows = run.read_progress()
-        columns = [column for column in COLUMNS if column in rows[0]]
-        lines = [[row[STEPS], *(f"{float(row[key]):.5g}" for key in columns)] for row in rows]
-        kept.mkdir(parents=True)
-        (kept / PROGRESS).write_bytes(csv_lines([[STEPS, *columns], *lines]))
-        for name in (RECORD, CONFIG):
-            shutil.copy(run.path / name, kept)
-        print(kept)
+    """A longer run replaces a shorter one of the same settings. Other settings raise UserError."""
+    if not (runs := find_runs(source)):
+        raise UserError(f"there is no run under {source}")
+    for run in runs:
+        config, kept = run.read_config(), RunFolder(target / run.path.relative_to(source))
+        if run.has_reached(config.steps) and not Cell(kept, config).is_finished:
+            _keep(run, kept.path)
+            print(kept.path)
+
+
+def _keep(run: RunFolder, path: Path) -> None:
+    rows = run.read_progress()
+    columns = [column for column in COLUMNS if column in rows[0]]
+    lines = [[row[STEPS], *(f"{float(row[key]):.5g}" for key in columns)] for row in rows]
+    path.mkdir(parents=True, exist_ok=True)
+    for name in (CONFIG, RECORD):
+        shutil.copy(run.path / name, path)
+    (path / PROGRESS).write_bytes(csv_lines([[STEPS, *columns], *lines]))
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("source", type=Path)
     parser.add_argument("target", type=Path)
-    collect(**vars(parser.parse_args()))
+    try:
+        collect(**vars(parser.parse_args()))
+    except UserError as error:
+        parser.error(str(error))

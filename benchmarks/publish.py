@@ -1,8 +1,8 @@
 """python -m benchmarks.publish: rewrite the docs' tables and learning curves from results/.
 
 A table stands between `<!-- KIND NAME -->` and `<!-- end -->`. With the kind `benchmark`, NAME is a
-file in results/benchmarks. With `max-return` or `intervals`, it is a folder of runs in results/,
-and with `ablation`, several such folders joined by +.
+file in results/benchmarks. With a kind from `SUMMARIES`, it is a folder of runs in results/, or
+several joined by +.
 """
 
 import re
@@ -11,6 +11,7 @@ from pathlib import Path
 import matplotlib
 
 from benchmarks.ablation import ablation_table
+from benchmarks.claims import claims_table
 from benchmarks.record import ROOT, load_table, save_figure
 from shsodm_garage.report import figures, tables
 from shsodm_garage.report.formats import to_markdown
@@ -22,6 +23,7 @@ SUMMARIES = {
     "max-return": tables.max_return_table,
     "intervals": tables.interval_table,
     "ablation": ablation_table,
+    "claims": claims_table,
 }
 CURVES = ("tuned", "paper-short")
 

@@ -1,0 +1,53 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+from benchmarks import claims
+from shsodm_garage.report.series import load_series
+from shsodm_garage.report.statistics import final_return
+from tests.report.test_report import write_run
+
+
+def write_seeds(root, values, **settings):
+    for seed, value in enumerate(values):
+        write_run(root / str(settings) / str(seed), [0, value], seed=seed, **settings)
+
+
+def test_lead_is_welchs_interval(tmp_path):
+    ours, theirs = [10, 14, 21], [3, 4, 8, 6]
+    write_seeds(tmp_path, ours)
+    write_seeds(tmp_path, theirs, algo="trpo")
+    difference, margin = claims.lead(final_return, *load_series(tmp_path)[0])
+    expected = stats.ttest_ind(ours, theirs, equal_var=False).confidence_interval()
+    assert [difference - margin, difference + margin] == pytest.approx(list(expected))
+
+
+def test_lead_refuses_runs_of_different_lengths(tmp_path):
+    write_run(tmp_path / "a", [1, 2, 3])
+    write_run(tmp_path / "b", [1, 2], algo="trpo")
+    with pytest.raises(ValueError, match="different numbers of probes"):
+        claims.lead(final_return, *load_series(tmp_path)[0])
+
+
+def test_steadiness_counts_only_what_is_given_back(tmp_path):
+    write_run(tmp_path / "rises", [5, 6, 6, 90], seed=0)
+    write_run(tmp_path / "falls", [5, 15, 10, 10], seed=1)  # Holds 20 of 30.
+    shares = [100, 200 / 3]
+    expected = np.mean(shares), np.std(shares, ddof=1)
+    assert claims.steadiness(load_series(tmp_path)[0][0]) == pytest.approx(expected)
+
+
+def test_verdicts(tmp_path):
+    write_seeds(tmp_path, [99, 100, 101])
+    write_seeds(tmp_path, [500], hessian="zero")
+    write_seeds(tmp_path, [9, 10, 11], algo="scrn")
+    write_seeds(tmp_path, [199, 200, 201], algo="trpo")
+    write_seeds(tmp_path, [40, 90, 140], algo="vpg")
+    write_seeds(tmp_path, [20], algo="ppo")
+    write_seeds(tmp_path, [30], algo="ppo", clip_range=0.4)
+    with np.errstate(invalid="ignore"):  # Every run here is perfectly steady.
+        cells = dict(claims.claims_table(load_series(tmp_path)[0]).rows)
+    assert cells["Higher max return than SCRN"] == "+90 ± 2: reproduced"
+    assert cells["Higher max return than TRPO"] == "-100 ± 2: not reproduced"
+    assert cells["Higher max return than VPG"] == "+10 ± 124: too few seeds"
+    assert cells["Higher final return than PPO"] == "+70: too few seeds"
