@@ -1,4 +1,4 @@
-# Modern practice around the same updates, with one set of settings for every task.
+# Modern practice around the same updates, with one set of settings for all tasks but Humanoid.
 # docs/results.md has the evidence.
 all:
   steps: 1e6
@@ -23,9 +23,15 @@ second-order:
   fisher_stride: 2
   fisher_damping: 0.2
 
-scrn: {rho: 4, lipschitz: 2, inner_steps: 300}
+scrn: {rho: 4, lipschitz: 0.1}
 vr-shsodm: {importance: step}
 vr-scrn: {importance: step}
 trpo: {max_kl: 0.03, fisher_damping: 0.2}
 vpg: {learning_rate: 3e-3}
-ppo: {learning_rate: 3e-4}
+ppo: {learning_rate: 1e-3, minibatch_size: 256}
+
+tasks:
+  Humanoid-v4:
+    all: {batch_size: 8000, critic_epochs: 3, discount: 0.99}
+    second-order: {radius: 0.06, fisher_damping: 0.3}
+    trpo: {max_kl: 0.06, fisher_damping: 0.3}
