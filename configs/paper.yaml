@@ -1,5 +1,5 @@
 # The paper's set-up. docs/paper.md says which values it states and why the rest were chosen,
-# and docs/results.md has the grid search.
+# and docs/tuning.md has the grid search.
 all:
   steps: 1e7
   batch_size: 1e4
@@ -14,11 +14,11 @@ scrn: {rho: 3, lipschitz: 0.1}
 
 tasks:
   HalfCheetah-v4:
-    second-order: {norm: euclidean, radius: 0.08, gae_lambda: 0.95}
+    second-order: {norm: euclidean, radius: 0.08}
     scrn: {rho: 100, lipschitz: 1}
   Hopper-v4:
     all: {horizon: 500}
   Humanoid-v4:
-    all: {horizon: 500}
+    all: {horizon: 500, baseline_ridge: 100}
   Walker2d-v4:
     all: {horizon: 500}

@@ -1,5 +1,5 @@
 # Modern practice around the same updates, with one set of settings for all tasks but Humanoid.
-# docs/results.md has the evidence.
+# docs/tuning.md has the evidence.
 all:
   steps: 1e6
   batch_size: 5000
@@ -28,7 +28,7 @@ vr-shsodm: {importance: step}
 vr-scrn: {importance: step}
 trpo: {max_kl: 0.03, fisher_damping: 0.2}
 vpg: {learning_rate: 3e-3}
-ppo: {learning_rate: 1e-3, minibatch_size: 256}
+ppo: {learning_rate: 3e-4, minibatch_size: 256}
 
 tasks:
   Humanoid-v4:

@@ -30,7 +30,7 @@ COLOURS = {
     "scrn": "#0072b2",
     "vr-scrn": "#56b4e9",
     "trpo": "#009e73",
-    "vpg": "#555555",
+    "vpg": "#888888",
     "ppo": "#cc79a7",
 }
 MAX_POINTS = 100
@@ -103,9 +103,12 @@ def direction_bars(series: list[Series]) -> Figure:
 
 
 def _colours(series: list[Series], labels: list[str]) -> dict[str, Any]:
-    """Each algorithm's own colour, unless some algorithm appears twice."""
+    """Each algorithm's own colour, and black for one more variant. A sweep needs a palette."""
     pairs = sorted(zip(series, labels, strict=True), key=lambda pair: method_order(pair[0]))
-    colours = {label: COLOURS[s.config.algo] for s, label in pairs}
+    colours: dict[str, Any] = {}
+    for s, label in pairs:
+        own = COLOURS[s.config.algo]
+        colours.setdefault(label, "black" if own in colours.values() else own)
     if len(set(colours.values())) == len(colours):
         return colours
     palette = [colormaps["tab20"](i) for i in (*range(0, 20, 2), *range(1, 20, 2))]
