@@ -33,6 +33,7 @@ from shsodm_garage.experiments.outputs import RunFiles
 from shsodm_garage.experiments.resolve import resolve
 from shsodm_garage.report.formats import Table
 from shsodm_garage.sampling import workers
+from shsodm_garage.sampling.profiler import profiler_off
 
 BATCH, WARM_UP_EPOCHS, ROUNDS = 10_000, 15, 3
 LIMIT, OURS, OURS_2 = "Bare mj_step, 1 core", "SHSODM, 1 core", "SHSODM, 2 cores"
@@ -95,6 +96,7 @@ def bare_physics(config: Config, sampler: Any) -> Callable[[], float]:
     env: Any = make_env(config)
     task = env.task.unwrapped
 
+    @profiler_off()
     def replay() -> float:
         model, data, control, frames, seconds = (
             task.model,

@@ -11,6 +11,7 @@ from garage import Environment, StepType
 
 from shsodm_garage.sampling.environment import GymnasiumEnv, settings
 from shsodm_garage.sampling.groups import GeneralGroup, Group, Transition
+from shsodm_garage.sampling.profiler import profiler_off
 
 
 class Locomotion(GeneralGroup):
@@ -44,13 +45,14 @@ class Locomotion(GeneralGroup):
     def step(self, actions: np.ndarray, live: list[int]) -> Transition:
         controls = self._to_controls(actions).astype(np.float32, copy=False)
         model, needs_forces = self._model, "cfrc_ext" in self.FIELDS
-        for slot in live:
-            data, control, views, state = self._slots[slot]
-            control[:] = controls[slot]
-            mujoco.mj_step(model, data, self._frames)
-            if needs_forces:
-                mujoco.mj_rnePostConstraint(model, data)
-            np.concatenate(views, out=state)
+        with profiler_off():
+            for slot in live:
+                data, control, views, state = self._slots[slot]
+                control[:] = controls[slot]
+                mujoco.mj_step(model, data, self._frames)
+                if needs_forces:
+                    mujoco.mj_rnePostConstraint(model, data)
+                np.concatenate(views, out=state)
         states, before = self._states[: len(actions)], self._positions[: len(actions)]
         after = self.position(states)
         gain = self.SPEED_WEIGHT * ((after - before) / self._dt) + self.ALIVE_BONUS

@@ -1,4 +1,7 @@
+import sys
+
 import gymnasium
+import mujoco
 import numpy as np
 import pytest
 from garage import StepType
@@ -34,6 +37,18 @@ def test_direct_path_is_gymnasium_over_whole_episodes(name):
                     group.reset(slot, time), reference.reset(seed=time)[0]
                 )
     assert endings > 20 or name == "HalfCheetah-v4"
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="the profiler stays on there")
+def test_the_profiler_is_off_for_our_steps_alone():
+    group = make_group(GymnasiumEnv("Hopper-v4"), 1)
+    group.reset(0, 0)
+    task = group.envs[0].task.unwrapped
+    timer = task.data.timer[mujoco.mjtTimer.mjTIMER_STEP]
+    group.step(np.zeros((1, 3), np.float32), [0])
+    assert (timer.number, timer.duration) == (task.frame_skip, 0)
+    mujoco.mj_step(task.model, task.data, 100)
+    assert timer.duration > 0
 
 
 def edited(change):
