@@ -4,7 +4,7 @@ algo: shsodm
 preset: tuned
 purpose: returns
 seed: 2
-steps: 1000000
+steps: 3000000
 batch_size: 5000
 horizon: null
 n_envs: 16
@@ -17,6 +17,7 @@ init_std: 0.5
 hidden_gain: 0.5
 normalise_observations: true
 baseline: mlp
+baseline_ridge: 1.0e-05
 critic_activation: relu
 critic_learning_rate: 0.001
 critic_epochs: 10
