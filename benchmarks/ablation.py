@@ -91,7 +91,7 @@ def _binned(series: Series) -> np.ndarray:
 
 def _find(everything: list[Series], wanted: Config) -> Series:
     curves = {
-        curve.config.seed: replace(curve, config=curve.config.model_copy(update={"steps": STEPS}))
+        curve.config.seed: curve.until(STEPS)
         for series in everything
         for curve in series.curves
         if curve.end >= STEPS

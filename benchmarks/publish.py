@@ -2,7 +2,7 @@
 
 A table stands between `<!-- KIND NAME -->` and `<!-- end -->`. With the kind `benchmark`, NAME is a
 file in results/benchmarks. With a kind from `SUMMARIES`, it is a folder of runs in results/, or
-several joined by +.
+several joined by +. After it, `@1e6` cuts the runs to that many probes.
 """
 
 import re
@@ -13,6 +13,7 @@ import matplotlib
 from benchmarks.ablation import ablation_table
 from benchmarks.claims import claims_table
 from benchmarks.record import ROOT, load_table, save_figure
+from benchmarks.tuning import tuning_table
 from shsodm_garage.report import figures, tables
 from shsodm_garage.report.formats import to_markdown
 from shsodm_garage.report.series import Series, load_series
@@ -24,24 +25,28 @@ SUMMARIES = {
     "intervals": tables.interval_table,
     "ablation": ablation_table,
     "claims": claims_table,
+    "tuning": tuning_table,
 }
-CURVES = ("tuned", "paper-short")
+CURVES = ("tuned", "paper")
 
 
 def runs(name: str) -> list[Series]:
-    series, left_out = load_series(ROOT / "results" / name)
-    if left_out:
-        raise ValueError("\n".join(left_out))
-    return series
+    folders, _, cut = name.partition("@")
+    found = []
+    for folder in folders.split("+"):
+        series, left_out = load_series(ROOT / "results" / folder)
+        if left_out:
+            raise ValueError("\n".join(left_out))
+        found += series
+    if cut:
+        return [Series([c.until(int(float(cut))) for c in s.curves], s.label) for s in found]
+    return found
 
 
 def refreshed(page: Path) -> str:
     def block(match: re.Match[str]) -> str:
         kind, name = match.groups()
-        if kind == "benchmark":
-            table = load_table(name)
-        else:
-            table = SUMMARIES[kind]([series for part in name.split("+") for series in runs(part)])
+        table = load_table(name) if kind == "benchmark" else SUMMARIES[kind](runs(name))
         return f"<!-- {kind} {name} -->\n{to_markdown(table)}\n<!-- end -->"
 
     return BLOCK.sub(block, page.read_text(encoding="utf-8"))

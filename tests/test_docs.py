@@ -3,8 +3,9 @@ import re
 
 import pytest
 
-from benchmarks.publish import PAGES, refreshed
+from benchmarks.publish import PAGES, refreshed, runs
 from shsodm_garage.experiments.config import KEYS
+from shsodm_garage.experiments.resolve import resolve
 from tests.helpers import ROOT, start
 
 
@@ -14,6 +15,20 @@ def test_tables_match_the_data_and_links_resolve(page):
     assert text == refreshed(page), "run `make docs`"
     links = re.findall(r"\]\((?!http)([^)#]+)", text)
     assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_a_table_can_cut_its_runs_short():
+    assert {series.end for series in runs("tuned+tuned-other@1e6")} == {500_000, 1_000_000}
+
+
+@pytest.mark.parametrize("name", ["paper", "tuned", "tuned-other"])
+def test_published_runs_have_the_settings_that_ship(name):
+    for series in runs(name):
+        ran = series.config
+        control = {"hessian": "zero"} if getattr(ran, "hessian", None) == "zero" else {}
+        shipped = resolve(env=ran.env, algo=ran.algo, preset=name.partition("-")[0], **control)
+        assert ran.learning_settings() == shipped.learning_settings()
+        assert [curve.config.seed for curve in series.curves] == list(range(len(series.curves)))
 
 
 def test_readme_example_trains(tmp_path):

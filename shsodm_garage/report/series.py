@@ -2,7 +2,7 @@
 
 import json
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -33,6 +33,11 @@ class Curve:
     def end(self) -> int:
         """Without the last epoch's overshoot."""
         return int(min(self.steps[-1], self.config.steps))
+
+    def until(self, steps: int) -> "Curve":
+        """The run as if it had been asked for at most `steps`."""
+        update = {"steps": min(steps, self.config.steps)}
+        return replace(self, config=self.config.model_copy(update=update))
 
 
 @dataclass(frozen=True)
