@@ -89,6 +89,12 @@ EDITS = [
         "super().__setstate__({'defaults': state['defaults']})",
     ),
     Edit(
+        "restore runs that never called set_seed",
+        "trainer.py",
+        "        set_seed(self._seed)\n",
+        "        if self._seed is not None:\n            set_seed(self._seed)\n",
+    ),
+    Edit(
         "hide the notice that the old gym prints on import",
         "__init__.py",
         "# yapf: disable\n",

@@ -31,15 +31,26 @@ def test_published_runs_have_the_settings_that_ship(name):
         assert [curve.config.seed for curve in series.curves] == list(range(len(series.curves)))
 
 
-def test_readme_example_trains(tmp_path):
+RESTORE = """
+@wrap_experiment(archive_launch_repo=False)
+def again(ctxt):
+    trainer = Trainer(ctxt)
+    trainer.restore("data/local/experiment/hopper")
+    trainer.resume(n_epochs=2)
+
+again()
+"""
+
+
+def test_readme_example_trains_and_can_be_restored(tmp_path):
     (example,) = re.findall(
         r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL
     )
-    (tmp_path / "example.py").write_text(example.replace("n_epochs=1000", "n_epochs=1"))
+    (tmp_path / "example.py").write_text(example.replace("n_epochs=1000", "n_epochs=1") + RESTORE)
     process = start("example.py", cwd=tmp_path)
     output = process.communicate(timeout=120)[0]
     assert process.returncode == 0, output
-    assert re.search(r"Step/Accepted +1\n", output)
+    assert len(re.findall(r"Step/Accepted +1\n", output)) == 2
 
 
 def test_every_key_is_documented():
