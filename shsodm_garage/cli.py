@@ -57,6 +57,8 @@ def resume(arguments: argparse.Namespace) -> None:
 def evaluate(arguments: argparse.Namespace) -> None:
     from shsodm_garage.experiments import evaluate, machine
 
+    if arguments.video:
+        evaluate.check_video(arguments.video)
     machine.tune_process()
     policy = evaluate.load_policy(arguments.folder, arguments.env)
     returns = evaluate.evaluate(arguments.folder, policy, arguments.episodes, arguments.seed)

@@ -60,14 +60,18 @@ def evaluate(path: Path, policy: Any, episodes: int = 10, seed: int = 0) -> np.n
     return np.add.reduceat(batch.rewards, batch.lengths.cumsum() - batch.lengths)
 
 
-def record_video(path: Path, policy: Any, video: Path, seed: int = 0) -> None:
-    """Film one episode, without a screen, as an .mp4 or a .gif."""
+def check_video(video: Path) -> None:
     if video.suffix.lower() not in (".mp4", ".gif"):
         raise UserError(f"--video takes an .mp4 or a .gif file, not {video}")
     if video.exists():
         raise UserError(f"{video} already exists")
     if importlib.util.find_spec("imageio_ffmpeg") is None:
         raise UserError("--video needs imageio-ffmpeg: install the `video` extra")
+
+
+def record_video(path: Path, policy: Any, video: Path, seed: int = 0) -> None:
+    """Film one episode, without a screen, as an .mp4 or a .gif."""
+    check_video(video)
     import imageio_ffmpeg
 
     env = make_env(RunFolder(path).read_config(), render_mode="rgb_array")

@@ -88,7 +88,7 @@ class ProgressBar(LogOutput):
     types_accepted = (str, TabularInput)
 
     def __init__(self, title: str, done: int, total: int, show: bool) -> None:
-        self._total = total
+        self._title, self._total = title, total
         self._bar = tqdm(
             desc=title,
             initial=min(done, total),
@@ -108,7 +108,8 @@ class ProgressBar(LogOutput):
             self._bar.set_postfix_str(f"return {data.as_dict[RETURN]:.1f}", refresh=False)
             self._bar.update(min(data.as_dict[STEPS], self._total) - self._bar.n)
         elif not data.startswith(ROUTINE):
-            self._bar.write(data, file=sys.stderr)
+            # A grid's runs share one terminal, so say whose message this is.
+            self._bar.write(f"{self._title}: {data}", file=sys.stderr)
 
     def close(self) -> None:
         self._bar.close()

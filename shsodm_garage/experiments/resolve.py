@@ -24,6 +24,7 @@ def resolve(file: Path | None = None, **overrides: Any) -> Config:
     preset = str(values.get("preset", DEFAULT_PRESET)).strip().lower()
     if str(stored.get("preset", preset)).strip().lower() != preset:
         raise UserError(f"{file} is for preset {stored['preset']}, and would override {preset}")
+    _check_keys(stored, algo, f"{file}: ")
     defaults = preset_values(preset, str(values["env"]).strip(), algo)
     return validate({**defaults, **values, "algo": algo, "preset": preset})
 
@@ -31,12 +32,7 @@ def resolve(file: Path | None = None, **overrides: Any) -> Config:
 def validate(values: Mapping[str, Any]) -> Config:
     """Check a full set of values, with no preset behind them."""
     algo = algorithm_name(values.get("algo", "shsodm"))
-    for key in values:
-        if key not in CONFIGS[algo].model_fields:
-            takers = [name for name, kind in CONFIGS.items() if key in kind.model_fields]
-            if not takers:
-                raise unknown("key", key, KEYS)
-            raise UserError(f"{key} is a setting of {', '.join(takers)}, not of {algo}")
+    _check_keys(values, algo)
     try:
         return CONFIGS[algo](**{**values, "algo": algo})
     except ValidationError as error:
@@ -82,6 +78,15 @@ def preset_values(preset: str, env: str, algo: str) -> dict[str, Any]:
         for section in ("all", family, algo.removeprefix("vr-"), algo):
             values |= sections.get(section, {})
     return values
+
+
+def _check_keys(keys: Iterable[str], algo: str, prefix: str = "") -> None:
+    for key in keys:
+        if key not in CONFIGS[algo].model_fields:
+            takers = [name for name, kind in CONFIGS.items() if key in kind.model_fields]
+            if not takers:
+                raise unknown("key", key, KEYS)
+            raise UserError(f"{prefix}{key} is a setting of {', '.join(takers)}, not of {algo}")
 
 
 def _by_key(pairs: Iterable[tuple[str, Any]], source: str) -> dict[str, Any]:

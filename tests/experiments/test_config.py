@@ -46,7 +46,7 @@ LAUGHS = "env_kwargs:\n  a: &a [1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1]\n" + "".join
         ("radus: 0.05", "did you mean radius"),
         ("algo: trpoo", "did you mean trpo"),
         ("preset: ../paper", "unknown preset"),
-        ("algo: trpo\nradius: 1", "radius is a setting of shsodm.*not of trpo"),
+        ("algo: trpo\nradius: 1", "yaml: radius is a setting of shsodm.*not of trpo"),
         ("steps: 1.5", "steps: should be a valid integer"),
         ("steps: yes", "steps: should be a number"),
         ("steps:", "steps: "),

@@ -45,6 +45,12 @@ def test_video_without_a_screen(cheetah):
     assert frames[0] != frames[-1]
 
 
+def test_a_bad_video_name_is_refused_before_any_episode(cheetah):
+    process = start("-m", "shsodm_garage", "eval", cheetah, "--video", cheetah / "walk.avi")
+    (line,) = process.communicate(timeout=120)[0].splitlines()
+    assert (process.returncode, ".mp4 or a .gif" in line) == (1, True)
+
+
 def test_missing_system_package_is_named(cheetah, monkeypatch):
     monkeypatch.setenv("MUJOCO_GL", "absent")
     with pytest.raises(UserError, match="libosmesa6"):

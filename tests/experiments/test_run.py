@@ -40,6 +40,12 @@ def test_resumed_run_is_exact_even_if_moved(tmp_path, algo, preset):
     assert torch.load(moved / "snapshot.pt", weights_only=True)["steps"] >= 1400
 
 
+def test_a_warning_names_its_run(tmp_path, capsys):
+    settings = {"env": "HalfCheetah-v4", "horizon": 100, "norm": "kl", "radius": 1}
+    run.train(tiny_config(algo="vr-shsodm", preset="paper", **settings), tmp_path)
+    assert "vr-shsodm HalfCheetah-v4: The importance weights" in capsys.readouterr().err
+
+
 def test_seed_decides_the_run(tmp_path):
     for name, seed in [("a", 1), ("b", 1), ("c", 2)]:
         run.train(tiny_config(seed=seed), tmp_path / name)
