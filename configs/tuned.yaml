@@ -35,3 +35,4 @@ tasks:
     all: {batch_size: 8000, critic_epochs: 3, discount: 0.99}
     second-order: {radius: 0.06, fisher_damping: 0.3}
     trpo: {max_kl: 0.06, fisher_damping: 0.3}
+    ppo: {learning_rate: 1e-4, clip_range: 0.6}
