@@ -68,7 +68,7 @@ def lead(statistic: Statistic, ours: Series, theirs: Series) -> tuple[float, flo
 
 def verdict(difference: float, margin: float) -> str:
     if math.isnan(margin):
-        return f"{difference:+.0f}: too few seeds"
+        return f"{round(difference):+d}: too few seeds"
     if abs(difference) <= margin:
-        return f"{difference:+.0f} ± {margin:.0f}: too few seeds"
-    return f"{difference:+.0f} ± {margin:.0f}: {'' if difference > 0 else 'not '}reproduced"
+        return f"{round(difference):+d} ± {margin:.0f}: too few seeds"
+    return f"{round(difference):+d} ± {margin:.0f}: {'' if difference > 0 else 'not '}reproduced"
