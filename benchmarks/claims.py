@@ -67,8 +67,9 @@ def lead(statistic: Statistic, ours: Series, theirs: Series) -> tuple[float, flo
 
 
 def verdict(difference: float, margin: float) -> str:
+    signed = f"{round(difference):+d}"  # An int has no -0.
     if math.isnan(margin):
-        return f"{round(difference):+d}: too few seeds"
+        return f"{signed}: too few seeds"
     if abs(difference) <= margin:
-        return f"{round(difference):+d} ± {margin:.0f}: too few seeds"
-    return f"{round(difference):+d} ± {margin:.0f}: {'' if difference > 0 else 'not '}reproduced"
+        return f"{signed} ± {margin:.0f}: too few seeds"
+    return f"{signed} ± {margin:.0f}: {'' if difference > 0 else 'not '}reproduced"
