@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from shsodm_garage.experiments.config import Config
-from shsodm_garage.experiments.grid import Cell, Grid
-from shsodm_garage.experiments.reproduce import reproduce
-from shsodm_garage.experiments.resolve import resolve
+from shsodm_garage.grids.grid import Cell, Grid
+from shsodm_garage.grids.reproduce import reproduce
 from shsodm_garage.report.formats import Table
 from shsodm_garage.report.series import Series
 from shsodm_garage.report.statistics import RESAMPLES, binned, final_return
 from shsodm_garage.report.tables import MISSING, interval_text
+from shsodm_garage.settings.config import Config
+from shsodm_garage.settings.resolve import resolve
 
 TASKS = ("HalfCheetah-v4", "Walker2d-v4", "Hopper-v4")
 STEPS, BINS = 400_000, 20

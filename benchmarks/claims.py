@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import stats
 
-from shsodm_garage.experiments.grid import PAPER_ENVS
+from shsodm_garage.grids.grid import PAPER_ENVS
 from shsodm_garage.report.formats import Table
 from shsodm_garage.report.series import Curve, Series
 from shsodm_garage.report.statistics import binned, final_return, max_average_return

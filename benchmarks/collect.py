@@ -4,8 +4,9 @@ import argparse
 import shutil
 from pathlib import Path
 
-from shsodm_garage.experiments.errors import UserError
-from shsodm_garage.experiments.folder import (
+from shsodm_garage.errors import UserError
+from shsodm_garage.grids.grid import Cell
+from shsodm_garage.store.folder import (
     CONFIG,
     PROGRESS,
     RECORD,
@@ -14,8 +15,7 @@ from shsodm_garage.experiments.folder import (
     RunFolder,
     find_runs,
 )
-from shsodm_garage.experiments.grid import Cell
-from shsodm_garage.experiments.outputs import csv_lines
+from shsodm_garage.store.outputs import csv_lines
 
 COLUMNS = (RETURN, "Policy/Entropy", "Step/KL", "Solver/Products", "Time/Direction")
 

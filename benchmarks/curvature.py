@@ -12,9 +12,9 @@ from garage.np.baselines import LinearFeatureBaseline
 from benchmarks.record import save_table
 from shsodm_garage import BatchedSampler, DiagonalGaussianMLPPolicy, GymnasiumEnv
 from shsodm_garage.estimators import AdvantageEstimator, PolicyDerivatives
-from shsodm_garage.experiments import machine
 from shsodm_garage.optim.autograd import read
 from shsodm_garage.report.formats import Table
+from shsodm_garage.runs import machine
 
 # Two damped point masses, each with a position and a velocity.
 A = np.kron(np.eye(2), [[0.98, 0.1], [0, 0.95]])

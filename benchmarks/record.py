@@ -5,8 +5,8 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from shsodm_garage.experiments import machine
 from shsodm_garage.report.formats import Table, to_markdown
+from shsodm_garage.runs import machine
 
 ROOT = Path(__file__).parents[1]
 RECORDS, FIGURES = ROOT / "results" / "benchmarks", ROOT / "docs" / "figures"

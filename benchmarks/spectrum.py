@@ -9,11 +9,11 @@ from torch import Tensor
 
 from benchmarks.record import save_table
 from shsodm_garage.estimators import PolicyDerivatives
-from shsodm_garage.experiments import machine
-from shsodm_garage.experiments.build import build
-from shsodm_garage.experiments.grid import TIMED_BATCH, TIMED_ENVS
-from shsodm_garage.experiments.resolve import resolve
+from shsodm_garage.grids.grid import TIMED_BATCH, TIMED_ENVS
 from shsodm_garage.report.formats import Table
+from shsodm_garage.runs import machine
+from shsodm_garage.runs.build import build
+from shsodm_garage.settings.resolve import resolve
 
 UPDATES = (1, 10, 100)
 

@@ -1,10 +1,10 @@
 """A table of tuning runs, each named by how it departs from today's preset."""
 
-from shsodm_garage.experiments.config import Config
-from shsodm_garage.experiments.resolve import resolve
 from shsodm_garage.report.formats import Table
 from shsodm_garage.report.series import Series
 from shsodm_garage.report.tables import interval_table
+from shsodm_garage.settings.config import Config
+from shsodm_garage.settings.resolve import resolve
 
 
 def tuning_table(everything: list[Series]) -> Table:

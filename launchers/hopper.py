@@ -5,9 +5,9 @@ from garage.experiment import SnapshotConfig
 from garage.experiment.deterministic import set_seed
 
 from shsodm_garage import BatchedSampler
-from shsodm_garage.experiments import build
-from shsodm_garage.experiments.config import Config
-from shsodm_garage.experiments.launch import launch
+from shsodm_garage.runs import build
+from shsodm_garage.runs.launch import launch
+from shsodm_garage.settings.config import Config
 
 
 @wrap_experiment(archive_launch_repo=False)

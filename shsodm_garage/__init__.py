@@ -9,7 +9,7 @@ __version__ = "0.1.0"
 _EXPORTS = {
     "algos": ["PPO", "SCRN", "SHSODM", "TRPO", "VPG", "VRSCRN", "VRSHSODM"],
     "estimators": ["MLPBaseline"],
-    "experiments.evaluate": ["load_policy"],
+    "runs.evaluate": ["load_policy"],
     "policies": ["CategoricalMLPPolicy", "DiagonalGaussianMLPPolicy"],
     "sampling": ["BatchedSampler", "GymnasiumEnv"],
 }
@@ -32,8 +32,8 @@ __all__ = [
 if TYPE_CHECKING:
     from shsodm_garage.algos import PPO, SCRN, SHSODM, TRPO, VPG, VRSCRN, VRSHSODM
     from shsodm_garage.estimators import MLPBaseline
-    from shsodm_garage.experiments.evaluate import load_policy
     from shsodm_garage.policies import CategoricalMLPPolicy, DiagonalGaussianMLPPolicy
+    from shsodm_garage.runs.evaluate import load_policy
     from shsodm_garage.sampling import BatchedSampler, GymnasiumEnv
 
 

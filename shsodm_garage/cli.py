@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from shsodm_garage import __version__
-from shsodm_garage.experiments.errors import Stopped, UserError
+from shsodm_garage.errors import Stopped, UserError
 
 ALGORITHMS = "shsodm, vr-shsodm, scrn, vr-scrn, trpo, vpg or ppo"
 
@@ -32,8 +32,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def train(arguments: argparse.Namespace) -> None:
-    from shsodm_garage.experiments.grid import safe_name
-    from shsodm_garage.experiments.resolve import resolve
+    from shsodm_garage.settings.resolve import resolve
+    from shsodm_garage.store.folder import safe_name
 
     values = _settings(arguments, "env", "algo", "preset", "steps", "seed", "workers", "device")
     config = resolve(arguments.config, **values)
@@ -41,21 +41,21 @@ def train(arguments: argparse.Namespace) -> None:
     candidates = (Path("runs", f"{name}_{n}" if n > 1 else name) for n in count(1))
     out = arguments.out or next(path for path in candidates if not path.exists())
 
-    from shsodm_garage.experiments import run
+    from shsodm_garage.runs import run
 
     run.train(config, out, show_progress=True)
     _summarise(out)
 
 
 def resume(arguments: argparse.Namespace) -> None:
-    from shsodm_garage.experiments import run
+    from shsodm_garage.runs import run
 
     run.resume(arguments.folder, True, **_settings(arguments, "steps", "workers", "device"))
     _summarise(arguments.folder)
 
 
 def evaluate(arguments: argparse.Namespace) -> None:
-    from shsodm_garage.experiments import evaluate, machine
+    from shsodm_garage.runs import evaluate, machine
 
     if arguments.video:
         evaluate.check_video(arguments.video)
@@ -72,8 +72,8 @@ def evaluate(arguments: argparse.Namespace) -> None:
 
 
 def reproduce(arguments: argparse.Namespace) -> None:
-    from shsodm_garage.experiments.grid import Grid, safe_name, shard
-    from shsodm_garage.experiments.resolve import parse_assignments, read_values
+    from shsodm_garage.grids.grid import Grid, safe_name, shard
+    from shsodm_garage.settings.resolve import parse_assignments, read_values
 
     settings = read_values(arguments.config) if arguments.config else {}
     name = safe_name(arguments.preset.lower()) + ("-quick" if arguments.quick else "")
@@ -89,7 +89,7 @@ def reproduce(arguments: argparse.Namespace) -> None:
     )
     cells = shard(grid.cells(), arguments.shard or "1/1")
 
-    from shsodm_garage.experiments.reproduce import reproduce
+    from shsodm_garage.grids.reproduce import reproduce
 
     failed = reproduce(cells, arguments.jobs, arguments.ray_address, arguments.dry_run)
     if not (arguments.dry_run or arguments.shard) and len(failed) < len(cells):
@@ -107,7 +107,7 @@ def report(arguments: argparse.Namespace) -> None:
 
 
 def _summarise(path: Path) -> None:
-    from shsodm_garage.experiments.folder import RETURN, STEPS, RunFolder
+    from shsodm_garage.store.folder import RETURN, STEPS, RunFolder
 
     rows = RunFolder(path).read_progress()
     if rows:
@@ -118,7 +118,7 @@ def _summarise(path: Path) -> None:
 
 def _settings(arguments: argparse.Namespace, *flags: str) -> dict[str, Any]:
     """The values of --set and of the named flags."""
-    from shsodm_garage.experiments.resolve import parse_assignments
+    from shsodm_garage.settings.resolve import parse_assignments
 
     values = parse_assignments(getattr(arguments, "set", []))
     for flag in flags:

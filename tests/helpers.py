@@ -6,8 +6,8 @@ from pathlib import Path
 
 import psutil
 
-from shsodm_garage.experiments.folder import RunFolder
-from shsodm_garage.experiments.resolve import resolve
+from shsodm_garage.settings.resolve import resolve
+from shsodm_garage.store.folder import RunFolder
 from tests.tasks import TARGET
 
 ROOT = Path(__file__).parents[1]

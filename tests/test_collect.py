@@ -1,10 +1,10 @@
 import pytest
 
 from benchmarks.collect import collect
-from shsodm_garage.experiments.errors import UserError
-from shsodm_garage.experiments.folder import RunFolder
-from shsodm_garage.experiments.grid import Grid
+from shsodm_garage.errors import UserError
+from shsodm_garage.grids.grid import Grid
 from shsodm_garage.report.series import load_series
+from shsodm_garage.store.folder import RunFolder
 from tests.report.test_report import write_run
 
 

@@ -4,8 +4,8 @@ import re
 import pytest
 
 from benchmarks.publish import PAGES, refreshed, runs
-from shsodm_garage.experiments.config import KEYS
-from shsodm_garage.experiments.resolve import resolve
+from shsodm_garage.settings.config import KEYS
+from shsodm_garage.settings.resolve import resolve
 from tests.helpers import ROOT, start
 
 

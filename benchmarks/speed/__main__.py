@@ -7,8 +7,8 @@ import matplotlib
 from dowel import logger, tabular
 
 from benchmarks.speed import direction, scaling, throughput
-from shsodm_garage.experiments import machine
 from shsodm_garage.report.figures import STYLE
+from shsodm_garage.runs import machine
 
 PARTS = {
     "throughput": throughput.main,

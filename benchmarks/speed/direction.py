@@ -11,11 +11,11 @@ from matplotlib.figure import Figure
 
 from benchmarks.record import save_figure, save_table
 from shsodm_garage.estimators import Batch, PolicyDerivatives
-from shsodm_garage.experiments.build import build
-from shsodm_garage.experiments.grid import PAPER_ENVS, SCRN_DESCENT
-from shsodm_garage.experiments.resolve import resolve
+from shsodm_garage.grids.grid import PAPER_ENVS, SCRN_DESCENT
 from shsodm_garage.report.figures import COLOURS
 from shsodm_garage.report.formats import Table
+from shsodm_garage.runs.build import build
+from shsodm_garage.settings.resolve import resolve
 
 REPEATS = 5
 # With TRPO's tools: autograd, and Fisher products on the whole batch.

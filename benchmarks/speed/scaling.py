@@ -12,10 +12,10 @@ import numpy as np
 import psutil
 
 from benchmarks.record import save_table
-from shsodm_garage.experiments import machine
-from shsodm_garage.experiments.build import build
-from shsodm_garage.experiments.resolve import resolve
 from shsodm_garage.report.formats import Table
+from shsodm_garage.runs import machine
+from shsodm_garage.runs.build import build
+from shsodm_garage.settings.resolve import resolve
 
 CASES: list[dict[str, Any]] = [{}, {"batch_size": 100_000}, {"hidden_sizes": [227, 227]}]
 HUMANOID_STEPS = 500_000

@@ -25,15 +25,15 @@ from sb3_contrib import TRPO as SB3TRPO
 from stable_baselines3.common.vec_env import DummyVecEnv
 
 from benchmarks.record import save_table
-from shsodm_garage.experiments.build import build, make_env
-from shsodm_garage.experiments.config import Config
-from shsodm_garage.experiments.folder import RunFolder
-from shsodm_garage.experiments.grid import PAPER_ENVS
-from shsodm_garage.experiments.outputs import RunFiles
-from shsodm_garage.experiments.resolve import resolve
+from shsodm_garage.grids.grid import PAPER_ENVS
 from shsodm_garage.report.formats import Table
+from shsodm_garage.runs.build import build, make_env
 from shsodm_garage.sampling import workers
 from shsodm_garage.sampling.profiler import profiler_off
+from shsodm_garage.settings.config import Config
+from shsodm_garage.settings.resolve import resolve
+from shsodm_garage.store.folder import RunFolder
+from shsodm_garage.store.outputs import RunFiles
 
 BATCH, WARM_UP_EPOCHS, ROUNDS = 10_000, 15, 3
 LIMIT, OURS, OURS_2 = "Bare mj_step, 1 core", "SHSODM, 1 core", "SHSODM, 2 cores"

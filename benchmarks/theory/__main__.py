@@ -3,8 +3,8 @@
 import matplotlib
 
 from benchmarks.theory import conditioning, rates, samples
-from shsodm_garage.experiments import machine
 from shsodm_garage.report.figures import STYLE
+from shsodm_garage.runs import machine
 
 if __name__ == "__main__":
     machine.tune_process()

@@ -9,10 +9,10 @@ from pathlib import Path
 import matplotlib
 from matplotlib.figure import Figure
 
-from shsodm_garage.experiments.grid import safe_name
 from shsodm_garage.report import figures, tables
 from shsodm_garage.report.formats import markdown_text, to_csv, to_html, to_latex, to_markdown
 from shsodm_garage.report.series import Series, load_series
+from shsodm_garage.store.folder import safe_name
 
 HEAD = """<!doctype html>
 <html lang="en">

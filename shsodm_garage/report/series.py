@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from shsodm_garage.experiments.config import CONFIGS, Config
-from shsodm_garage.experiments.errors import UserError
-from shsodm_garage.experiments.folder import RETURN, STEPS, RunFolder, find_runs
-from shsodm_garage.experiments.grid import PAPER_ENVS
+from shsodm_garage.errors import UserError
+from shsodm_garage.settings.config import CONFIGS, Config
+from shsodm_garage.settings.resolve import PAPER_ENVS
+from shsodm_garage.store.folder import RETURN, STEPS, RunFolder, find_runs
 
 
 @dataclass(frozen=True)

@@ -17,9 +17,9 @@ from garage.torch.policies import GaussianMLPPolicy
 from garage.torch.value_functions import GaussianMLPValueFunction
 
 from shsodm_garage import PPO, SHSODM, TRPO, VPG, BatchedSampler, GymnasiumEnv
-from shsodm_garage.experiments.build import ALGORITHMS, build
-from shsodm_garage.experiments.config import CONFIGS
 from shsodm_garage.optim.autograd import read
+from shsodm_garage.runs.build import ALGORITHMS, build
+from shsodm_garage.settings.config import CONFIGS
 from tests.helpers import tiny_config
 from tests.tasks import TARGET
 

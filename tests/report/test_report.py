@@ -4,12 +4,12 @@ import re
 import numpy as np
 import pytest
 
-from shsodm_garage.experiments.errors import UserError
-from shsodm_garage.experiments.folder import RunFolder
-from shsodm_garage.experiments.resolve import resolve
+from shsodm_garage.errors import UserError
 from shsodm_garage.report import write_report
 from shsodm_garage.report.series import load_series
 from shsodm_garage.report.statistics import final_return, max_average_return
+from shsodm_garage.settings.resolve import resolve
+from shsodm_garage.store.folder import RunFolder
 
 
 def write_run(path, returns, ends=None, **settings):

@@ -5,10 +5,10 @@ import psutil
 import pytest
 
 from shsodm_garage.cli import main
-from shsodm_garage.experiments import cluster
-from shsodm_garage.experiments.errors import UserError
-from shsodm_garage.experiments.grid import Grid, shard
-from shsodm_garage.experiments.scheduler import run_cell
+from shsodm_garage.errors import UserError
+from shsodm_garage.grids import cluster
+from shsodm_garage.grids.grid import Grid, shard
+from shsodm_garage.grids.scheduler import run_cell
 from tests.helpers import is_gone, results, start, wait_until
 from tests.tasks import TARGET
 

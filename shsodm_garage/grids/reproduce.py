@@ -2,12 +2,12 @@
 
 from collections import Counter
 
-from shsodm_garage.experiments import machine
-from shsodm_garage.experiments.build import build
-from shsodm_garage.experiments.cluster import run_on_ray
-from shsodm_garage.experiments.errors import UserError
-from shsodm_garage.experiments.grid import Cell
-from shsodm_garage.experiments.scheduler import run_locally
+from shsodm_garage.errors import UserError
+from shsodm_garage.grids.cluster import run_on_ray
+from shsodm_garage.grids.grid import Cell
+from shsodm_garage.grids.scheduler import run_locally
+from shsodm_garage.runs import machine
+from shsodm_garage.runs.build import build
 
 
 def reproduce(

@@ -4,11 +4,11 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from shsodm_garage.experiments import yaml_reader
-from shsodm_garage.experiments.build import build
-from shsodm_garage.experiments.errors import UserError
-from shsodm_garage.experiments.folder import RunFolder
-from shsodm_garage.experiments.resolve import parse_assignments, resolve
+from shsodm_garage.errors import UserError
+from shsodm_garage.runs.build import build
+from shsodm_garage.settings import yaml_reader
+from shsodm_garage.settings.resolve import parse_assignments, resolve
+from shsodm_garage.store.folder import RunFolder
 from tests.helpers import ALGORITHMS, tiny_config
 
 CLEAN = "env: Hopper-v4\nalgo: trpo\nsteps: 10000000\nbatch_size: 10000\nmax_kl: 0.001\nseed: 10\n"

@@ -11,9 +11,9 @@ import torch
 from tensorboardX.proto.event_pb2 import Event
 
 from shsodm_garage import load_policy
-from shsodm_garage.experiments import run
-from shsodm_garage.experiments.errors import UserError
-from shsodm_garage.experiments.folder import RunFolder
+from shsodm_garage.errors import UserError
+from shsodm_garage.runs import run
+from shsodm_garage.store.folder import RunFolder
 from tests.helpers import ALGORITHMS, ROOT, is_gone, results, start, tiny_config, wait_until
 
 

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, JsonValue, model_validator
 
-from shsodm_garage.experiments.yaml_reader import scalar
+from shsodm_garage.settings.yaml_reader import scalar
 
 
 def _number(value: Any) -> Any:

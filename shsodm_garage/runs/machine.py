@@ -18,8 +18,8 @@ from garage import EnvSpec
 from threadpoolctl import threadpool_limits
 
 import shsodm_garage
-from shsodm_garage.experiments.config import Config
-from shsodm_garage.experiments.errors import UserError
+from shsodm_garage.errors import UserError
+from shsodm_garage.settings.config import Config
 
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # From glibc's malloc.h.
 

@@ -5,11 +5,11 @@ import warnings
 from collections.abc import Callable
 from pathlib import Path
 
-from shsodm_garage.experiments import machine
-from shsodm_garage.experiments.build import build
-from shsodm_garage.experiments.config import CONFIGS
-from shsodm_garage.experiments.errors import UserError
-from shsodm_garage.experiments.resolve import parse_assignments, resolve
+from shsodm_garage.errors import UserError
+from shsodm_garage.runs import machine
+from shsodm_garage.runs.build import build
+from shsodm_garage.settings.config import CONFIGS
+from shsodm_garage.settings.resolve import parse_assignments, resolve
 
 
 def launch(experiment: Callable[..., None], env: str) -> None:

@@ -7,12 +7,11 @@ from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from shsodm_garage.experiments.config import CONFIGS, Config
-from shsodm_garage.experiments.errors import UserError
-from shsodm_garage.experiments.folder import STEPS, RunFolder
-from shsodm_garage.experiments.resolve import algorithm_name, resolve
+from shsodm_garage.errors import UserError
+from shsodm_garage.settings.config import CONFIGS, Config
+from shsodm_garage.settings.resolve import PAPER_ENVS, algorithm_name, resolve
+from shsodm_garage.store.folder import STEPS, RunFolder, safe_name
 
-PAPER_ENVS = ("HalfCheetah-v4", "Walker2d-v4", "Humanoid-v4", "Hopper-v4")
 PAPER_ALGOS = ("shsodm", "scrn", "trpo", "vpg", "ppo")
 PAPER_SEEDS = (0, 1, 2, 3, 4)
 PPO_SWEEP = {"clip_range": [0.1, 0.2, 0.4, 0.6, 0.8]}
@@ -142,11 +141,6 @@ def shard(cells: list[Cell], text: str) -> list[Cell]:
     if not match or not 1 <= int(match[1]) <= int(match[2]):
         raise UserError(f"--shard takes i/n with i from 1 to n, such as 1/4, not {text!r}")
     return cells[int(match[1]) - 1 :: int(match[2])]
-
-
-def safe_name(text: str) -> str:
-    """A folder name that stays inside its parent."""
-    return re.sub(r"[^\w=,.+-]+|^\.+", "_", text)[:200]
 
 
 def _applicable(values: Mapping[str, Any], algo: str) -> dict[str, Any]:

@@ -15,8 +15,8 @@ from tensorboardX.proto.summary_pb2 import Summary
 from tensorboardX.record_writer import RecordWriter
 from tqdm import tqdm
 
-from shsodm_garage.experiments.errors import UserError
-from shsodm_garage.experiments.folder import PROGRESS, RETURN, STEPS, RunFolder, write_atomically
+from shsodm_garage.errors import UserError
+from shsodm_garage.store.folder import PROGRESS, RETURN, STEPS, RunFolder, write_atomically
 
 ROUTINE = ("Obtaining samples", "Line search condition", "Violated because")
 

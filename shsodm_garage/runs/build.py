@@ -9,12 +9,12 @@ from garage.torch.policies import GaussianMLPPolicy
 
 from shsodm_garage import algos
 from shsodm_garage.algos.device import resolve_device
+from shsodm_garage.errors import UserError
 from shsodm_garage.estimators import MLPBaseline
-from shsodm_garage.experiments.config import Config, SecondOrderConfig
-from shsodm_garage.experiments.errors import UserError
-from shsodm_garage.experiments.machine import check_memory
 from shsodm_garage.policies import CategoricalMLPPolicy, DiagonalGaussianMLPPolicy
+from shsodm_garage.runs.machine import check_memory
 from shsodm_garage.sampling import BatchedSampler, GymnasiumEnv
+from shsodm_garage.settings.config import Config, SecondOrderConfig
 
 ALGORITHMS: dict[str, type[algos.OnPolicyAlgorithm]] = {
     "shsodm": algos.SHSODM,

@@ -6,9 +6,12 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from shsodm_garage.experiments.config import Config
-from shsodm_garage.experiments.errors import UserError
-from shsodm_garage.experiments.folder import (
+from shsodm_garage.errors import UserError
+from shsodm_garage.grids.grid import Cell
+from shsodm_garage.grids.ray_session import ray_session
+from shsodm_garage.grids.scheduler import Outcome, run_cell
+from shsodm_garage.settings.config import Config
+from shsodm_garage.store.folder import (
     CONFIG,
     PROGRESS,
     RECORD,
@@ -16,10 +19,7 @@ from shsodm_garage.experiments.folder import (
     RunFolder,
     write_atomically,
 )
-from shsodm_garage.experiments.grid import Cell
-from shsodm_garage.experiments.outputs import RunFiles
-from shsodm_garage.experiments.ray_session import ray_session
-from shsodm_garage.experiments.scheduler import Outcome, run_cell
+from shsodm_garage.store.outputs import RunFiles
 
 # A run travels in legs of this many steps, so a lost node or driver costs one leg at most.
 LEG_STEPS = 1_000_000

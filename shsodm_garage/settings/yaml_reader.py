@@ -12,7 +12,7 @@ from typing import Any
 
 import yaml
 
-from shsodm_garage.experiments.errors import UserError
+from shsodm_garage.errors import UserError
 
 MAX_BYTES = 64 * 1024
 MAX_DEPTH = 8

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
-from shsodm_garage.experiments.errors import UserError
+from shsodm_garage.errors import UserError
 
 
 @contextmanager

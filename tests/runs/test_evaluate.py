@@ -6,9 +6,9 @@ import pytest
 import torch
 
 from shsodm_garage import load_policy
-from shsodm_garage.experiments import run
-from shsodm_garage.experiments.errors import UserError
-from shsodm_garage.experiments.evaluate import evaluate, record_video
+from shsodm_garage.errors import UserError
+from shsodm_garage.runs import run
+from shsodm_garage.runs.evaluate import evaluate, record_video
 from tests.helpers import results, start, tiny_config
 from tests.tasks import TARGET
 

@@ -6,12 +6,12 @@ from collections.abc import Iterator
 from multiprocessing.connection import Connection, wait
 from typing import Any
 
-from shsodm_garage.experiments import run
-from shsodm_garage.experiments.config import LOGISTICS
-from shsodm_garage.experiments.errors import Stopped
-from shsodm_garage.experiments.grid import Cell
-from shsodm_garage.experiments.signals import stop_requests
+from shsodm_garage.errors import Stopped
+from shsodm_garage.grids.grid import Cell
+from shsodm_garage.runs import run
+from shsodm_garage.runs.signals import stop_requests
 from shsodm_garage.sampling.workers import exit_with_parent
+from shsodm_garage.settings.config import LOGISTICS
 
 Outcome = tuple[Cell, str | None]  # With the error, if the run failed.
 

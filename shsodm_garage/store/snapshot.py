@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from shsodm_garage.experiments.errors import UserError
-from shsodm_garage.experiments.folder import SNAPSHOT, RunFolder, write_atomically
+from shsodm_garage.errors import UserError
+from shsodm_garage.store.folder import SNAPSHOT, RunFolder, write_atomically
 
 
 def save_snapshot(folder: RunFolder, state: dict[str, Any]) -> None:

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 import torch
 
-from shsodm_garage.experiments.build import make_env, make_policy
-from shsodm_garage.experiments.errors import UserError
-from shsodm_garage.experiments.folder import SNAPSHOT, RunFolder
-from shsodm_garage.experiments.machine import check_memory
-from shsodm_garage.experiments.snapshot import load_snapshot
+from shsodm_garage.errors import UserError
+from shsodm_garage.runs.build import make_env, make_policy
+from shsodm_garage.runs.machine import check_memory
 from shsodm_garage.sampling import BatchedSampler
+from shsodm_garage.store.folder import SNAPSHOT, RunFolder
+from shsodm_garage.store.snapshot import load_snapshot
 
 # A config's seed lies below this, so evaluation never draws from a training stream.
 EVALUATION_SEEDS = 2**31

@@ -4,6 +4,7 @@ import csv
 import io
 import json
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -12,15 +13,20 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from shsodm_garage.experiments import yaml_reader
-from shsodm_garage.experiments.config import Config
-from shsodm_garage.experiments.errors import UserError
-from shsodm_garage.experiments.resolve import read_values, validate
+from shsodm_garage.errors import UserError
+from shsodm_garage.settings import yaml_reader
+from shsodm_garage.settings.config import Config
+from shsodm_garage.settings.resolve import read_values, validate
 
 FORMAT_VERSION = 1
 CONFIG, RECORD, PROGRESS, SNAPSHOT = "config.yaml", "run.json", "progress.csv", "snapshot.pt"
 LOCK, PARTIAL = ".lock", ".partial"
 STEPS, RETURN = "TotalEnvSteps", "Evaluation/AverageReturn"  # Columns of progress.csv.
+
+
+def safe_name(text: str) -> str:
+    """A folder name that stays inside its parent."""
+    return re.sub(r"[^\w=,.+-]+|^\.+", "_", text)[:200]
 
 
 def write_atomically(path: Path, content: bytes) -> None:

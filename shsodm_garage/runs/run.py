@@ -14,15 +14,15 @@ from garage.experiment.deterministic import set_seed
 from garage.trainer import TrainArgs
 
 from shsodm_garage.algos.device import resolve_device
-from shsodm_garage.experiments import machine
-from shsodm_garage.experiments.build import build
-from shsodm_garage.experiments.config import Config, SecondOrderConfig
-from shsodm_garage.experiments.errors import Stopped, UserError
-from shsodm_garage.experiments.folder import SNAPSHOT, STEPS, RunFolder
-from shsodm_garage.experiments.outputs import ProgressBar, RunFiles
-from shsodm_garage.experiments.resolve import validate
-from shsodm_garage.experiments.signals import stop_requests
-from shsodm_garage.experiments.snapshot import (
+from shsodm_garage.errors import Stopped, UserError
+from shsodm_garage.runs import machine
+from shsodm_garage.runs.build import build
+from shsodm_garage.runs.signals import stop_requests
+from shsodm_garage.settings.config import Config, SecondOrderConfig
+from shsodm_garage.settings.resolve import validate
+from shsodm_garage.store.folder import SNAPSHOT, STEPS, RunFolder
+from shsodm_garage.store.outputs import ProgressBar, RunFiles
+from shsodm_garage.store.snapshot import (
     load_snapshot,
     random_state,
     save_snapshot,

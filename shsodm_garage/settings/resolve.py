@@ -1,17 +1,17 @@
 """From a preset, a file and flags to one checked config."""
 
 from collections.abc import Iterable, Mapping
-from importlib import resources
 from pathlib import Path
 from typing import Any
 
 from pydantic import ValidationError
 
-from shsodm_garage.experiments import yaml_reader
-from shsodm_garage.experiments.config import CONFIGS, KEYS, Config, SecondOrderConfig
-from shsodm_garage.experiments.errors import UserError, unknown
+from shsodm_garage.errors import UserError, unknown
+from shsodm_garage.settings import yaml_reader
+from shsodm_garage.settings.config import CONFIGS, KEYS, Config, SecondOrderConfig
 
 DEFAULT_PRESET = "tuned"
+PAPER_ENVS = ("HalfCheetah-v4", "Walker2d-v4", "Humanoid-v4", "Hopper-v4")
 
 
 def resolve(file: Path | None = None, **overrides: Any) -> Config:
@@ -67,8 +67,7 @@ def algorithm_name(name: Any) -> str:
 
 def preset_values(preset: str, env: str, algo: str) -> dict[str, Any]:
     """Sections apply from general to particular, and then likewise under the task."""
-    folder = resources.files("shsodm_garage.presets")
-    files = {f.name.removesuffix(".yaml"): f for f in folder.iterdir() if f.name.endswith(".yaml")}
+    files = {file.stem: file for file in _presets_folder().glob("*.yaml")}
     if preset not in files:
         raise unknown("preset", preset, files)
     document = yaml_reader.parse(files[preset].read_text(encoding="utf-8"), preset)
@@ -78,6 +77,12 @@ def preset_values(preset: str, env: str, algo: str) -> dict[str, Any]:
         for section in ("all", family, algo.removeprefix("vr-"), algo):
             values |= sections.get(section, {})
     return values
+
+
+def _presets_folder() -> Path:
+    """A wheel carries the presets inside the package; a checkout has them in configs/."""
+    package = Path(__file__).parents[1]
+    return package / "presets" if (package / "presets").is_dir() else package.parent / "configs"
 
 
 def _check_keys(keys: Iterable[str], algo: str, prefix: str = "") -> None:

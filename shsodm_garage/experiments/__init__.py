@@ -1,1 +1,0 @@
-"""Typed configs, one run, its folder, and grids of runs."""

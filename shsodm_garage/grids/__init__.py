@@ -1,0 +1,1 @@
+"""Many runs: the plan, local processes, Ray."""

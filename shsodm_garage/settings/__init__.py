@@ -1,0 +1,1 @@
+"""The typed config, the presets, and YAML as people type it."""
