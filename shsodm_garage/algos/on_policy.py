@@ -1,4 +1,4 @@
-"""The loop that all seven algorithms share: sample, weigh, update, log one row."""
+"""An update from the latest batch alone: weigh its steps, fit the baseline, move the policy."""
 
 import abc
 import time
@@ -7,20 +7,18 @@ from typing import Any
 
 import numpy as np
 import torch
-from dowel import logger, tabular
-from garage import EnvSpec, EpisodeBatch, Trainer, log_performance
-from garage.np.algos import RLAlgorithm
+from dowel import logger
+from garage import EnvSpec, EpisodeBatch
 from garage.sampler import Sampler
 
+from shsodm_garage.algos.loop import Algorithm, Row
 from shsodm_garage.algos.parts import check_baseline, check_policy, check_sampler
 from shsodm_garage.estimators import AdvantageEstimator, Batch
 from shsodm_garage.optim.checks import NotFiniteError, check_finite
 from shsodm_garage.policies import ObservationNormaliser
 
-Row = dict[str, float]
 
-
-class OnPolicyAlgorithm(RLAlgorithm):
+class OnPolicyAlgorithm(Algorithm):
     """One policy update an epoch.
 
     Args:
@@ -33,9 +31,6 @@ class OnPolicyAlgorithm(RLAlgorithm):
         **advantage_options: The fields of `AdvantageEstimator`: `discount`, `gae_lambda`,
             `center_adv`, `discount_weights`, `bootstrap` and `value_lambda`.
     """
-
-    # What an update logs. dowel wants the same columns in every row, so a gap is NaN.
-    COLUMNS: tuple[str, ...] = ("Step/Accepted", "Step/Norm", "Step/KL", "Policy/Entropy")
 
     def __init__(
         self,
@@ -60,19 +55,9 @@ class OnPolicyAlgorithm(RLAlgorithm):
         self._advantages = AdvantageEstimator(**advantage_options)
         self._fit_first = fit_first
 
-    def train(self, trainer: Trainer) -> float:
-        """Train for the trainer's epochs, and return the last one's mean return."""
-        mean_return = np.nan
-        for _ in trainer.step_epochs():
-            began = time.perf_counter()
-            episodes = trainer.obtain_episodes(trainer.step_itr, self._batch_size(trainer))
-            tabular.record("Time/Sampling", time.perf_counter() - began)
-            for column, value in self.update(episodes).items():
-                tabular.record(column, value)
-            returns = log_performance(trainer.step_itr, episodes, self._advantages.discount)
-            mean_return = np.mean(returns)
-            trainer.step_itr += 1
-        return float(mean_return)
+    @property
+    def discount(self) -> float:
+        return self._advantages.discount
 
     def update(self, episodes: EpisodeBatch) -> Row:
         """Update the policy, the baseline and any normaliser; return the log's columns."""
@@ -103,7 +88,6 @@ class OnPolicyAlgorithm(RLAlgorithm):
         return row
 
     def state_dict(self) -> dict[str, Any]:
-        """All that training depends on, bar the sampler, as tensors and plain data."""
         baseline = self._baseline.get_param_values()
         if isinstance(baseline, np.ndarray):
             baseline = torch.from_numpy(baseline)
@@ -117,9 +101,6 @@ class OnPolicyAlgorithm(RLAlgorithm):
     @abc.abstractmethod
     def _update_policy(self, batch: Batch) -> Row:
         """Move the policy, or raise NotFiniteError and leave it as it was."""
-
-    def _batch_size(self, trainer: Trainer) -> int | None:
-        return None  # The one given to `trainer.train`.
 
     def _on_skipped_step(self) -> None:
         """Drop any state that counted on the step."""

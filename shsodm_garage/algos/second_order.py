@@ -13,9 +13,10 @@ from torch.distributions import kl_divergence
 
 from shsodm_garage.algos.device import resolve_device
 from shsodm_garage.algos.on_policy import OnPolicyAlgorithm, Row
+from shsodm_garage.algos.subsolvers import solve_in_fisher_metric
 from shsodm_garage.estimators import HESSIANS, Batch, PolicyDerivatives, likelihood
 from shsodm_garage.estimators.likelihoods import trainable
-from shsodm_garage.optim import NotFiniteError, Operator, metric_basis
+from shsodm_garage.optim import NotFiniteError, Operator
 from shsodm_garage.optim.autograd import read, write
 from shsodm_garage.optim.checks import (
     check_choice,
@@ -101,29 +102,20 @@ class SecondOrderAlgorithm(OnPolicyAlgorithm):
         if self._max_kl is None:
             direction, row = self._solve(gradient, estimate.hvp, self._radius)
         else:
-            direction, row = self._solve_in_fisher_metric(policy, batch, estimate, self._max_kl)
+            fisher, steps = self._damped_fisher(policy, batch), self._fisher_steps
+            direction, row = solve_in_fisher_metric(
+                self._solve, estimate, fisher, steps, self._max_kl
+            )
         row["Solver/GradientNorm"] = float(gradient.norm())
         row["Policy/Entropy"] = float(here.likelihood.distribution.entropy().detach().mean())
         # A variance-reduced gradient is not this batch's, so correct the surrogate's slope.
         correction = float((here.gradient - gradient) @ check_finite("the step", direction))
         return row | self._move(direction, batch, here, correction)
 
-    def _solve_in_fisher_metric(
-        self, policy: nn.Module, batch: Batch, estimate: Derivatives, max_kl: float
-    ) -> tuple[Tensor, Row]:
-        """Solve in coordinates where KL ≈ ½‖d‖², which span a Krylov space of F from g."""
-        rows, damping = slice(None, None, self._fisher_stride), self._fisher_damping
-        fisher = likelihood(
-            policy, batch.observations[rows].contiguous(), batch.actions[rows]
-        ).fisher
-        basis = metric_basis(
-            estimate.gradient, lambda v: fisher(v) + damping * v, self._fisher_steps
-        ).vectors
-        if len(basis) == 0:  # g = 0
-            return estimate.gradient, {"Solver/Products": 0}
-        gradient, radius = basis @ estimate.gradient, math.sqrt(2 * max_kl)
-        step, row = self._solve(gradient, lambda v: basis @ estimate.hvp(v @ basis), radius)
-        return step @ basis, row
+    def _damped_fisher(self, policy: nn.Module, batch: Batch) -> Operator:
+        rows = slice(None, None, self._fisher_stride)
+        sample = likelihood(policy, batch.observations[rows].contiguous(), batch.actions[rows])
+        return lambda v: sample.fisher(v) + self._fisher_damping * v
 
     @torch.no_grad()
     def _move(

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from shsodm_garage.algos.on_policy import Row
 from shsodm_garage.algos.second_order import SecondOrderAlgorithm
-from shsodm_garage.optim import Operator, homogeneous_step
+from shsodm_garage.algos.subsolvers import HOMOGENEOUS_COLUMNS, solve_homogeneous
+from shsodm_garage.optim import Operator
 from shsodm_garage.optim.checks import check_count
 from shsodm_garage.optim.search import Rule
 
@@ -25,10 +26,7 @@ class SHSODM(SecondOrderAlgorithm):
             `discount`, `gae_lambda` and the rest.
     """
 
-    COLUMNS = (
-        *SecondOrderAlgorithm.COLUMNS,
-        *("Solver/Theta", "Solver/Delta", "Solver/RitzMin", "Solver/RitzMax"),
-    )
+    COLUMNS = (*SecondOrderAlgorithm.COLUMNS, *HOMOGENEOUS_COLUMNS)
 
     def __init__(
         self,
@@ -47,18 +45,4 @@ class SHSODM(SecondOrderAlgorithm):
         self._rule, self._lanczos_steps = Rule(c_e, delta), lanczos_steps
 
     def _solve(self, gradient: Tensor, hvp: Operator, radius: float | None) -> tuple[Tensor, Row]:
-        step = homogeneous_step(
-            gradient,
-            hvp,
-            c_e=self._rule.c_e,
-            delta=self._rule.delta,
-            radius=radius,
-            max_steps=self._lanczos_steps,
-        )
-        return step.direction, {
-            "Solver/Theta": step.theta,
-            "Solver/Delta": step.delta,
-            "Solver/RitzMin": step.ritz_min,
-            "Solver/RitzMax": step.ritz_max,
-            "Solver/Products": step.hvp_count,
-        }
+        return solve_homogeneous(gradient, hvp, radius, self._rule, self._lanczos_steps)

@@ -1,0 +1,52 @@
+"""The loop that every algorithm shares: sample, update, log one row."""
+
+import abc
+import time
+from typing import Any
+
+import numpy as np
+from dowel import tabular
+from garage import EpisodeBatch, Trainer, log_performance
+from garage.np.algos import RLAlgorithm
+
+Row = dict[str, float]
+
+
+class Algorithm(RLAlgorithm):
+    """One batch of whole episodes an epoch, and one call of `update`."""
+
+    # What an update logs. dowel wants the same columns in every row, so a gap is NaN.
+    COLUMNS: tuple[str, ...] = ("Step/Accepted", "Step/Norm", "Step/KL", "Policy/Entropy")
+    policy: Any
+
+    def train(self, trainer: Trainer) -> float:
+        """Train for the trainer's epochs, and return the last one's mean return."""
+        mean_return = np.nan
+        for _ in trainer.step_epochs():
+            began = time.perf_counter()
+            episodes = trainer.obtain_episodes(trainer.step_itr, self._batch_size(trainer))
+            tabular.record("Time/Sampling", time.perf_counter() - began)
+            for column, value in self.update(episodes).items():
+                tabular.record(column, value)
+            mean_return = np.mean(log_performance(trainer.step_itr, episodes, self.discount))
+            trainer.step_itr += 1
+        return float(mean_return)
+
+    @property
+    @abc.abstractmethod
+    def discount(self) -> float:
+        """γ, for the log's discounted return."""
+
+    @abc.abstractmethod
+    def update(self, episodes: EpisodeBatch) -> Row:
+        """Learn from the episodes, and return the log's columns."""
+
+    @abc.abstractmethod
+    def state_dict(self) -> dict[str, Any]:
+        """All that training depends on, bar the sampler, as tensors and plain data."""
+
+    @abc.abstractmethod
+    def load_state_dict(self, state: dict[str, Any]) -> None: ...
+
+    def _batch_size(self, trainer: Trainer) -> int | None:
+        return None  # The one given to `trainer.train`.
