@@ -1,7 +1,5 @@
 """A run folder on disk. docs/runs.md describes the format."""
 
-import csv
-import io
 import json
 import os
 import re
@@ -17,11 +15,12 @@ from shsodm_garage.errors import UserError
 from shsodm_garage.settings import yaml_reader
 from shsodm_garage.settings.config import Config
 from shsodm_garage.settings.resolve import read_values, validate
+from shsodm_garage.store import progress
 
 FORMAT_VERSION = 1
 CONFIG, RECORD, PROGRESS, SNAPSHOT = "config.yaml", "run.json", "progress.csv", "snapshot.pt"
 LOCK, PARTIAL = ".lock", ".partial"
-STEPS, RETURN = "TotalEnvSteps", "Evaluation/AverageReturn"  # Columns of progress.csv.
+STEPS, RETURN = progress.STEPS, progress.RETURN  # Columns of progress.csv.
 
 
 def safe_name(text: str) -> str:
@@ -110,13 +109,7 @@ class RunFolder:
         return self.read_record()["finished_steps"] >= steps
 
     def read_progress(self) -> list[dict[str, str]]:
-        """The whole rows of progress.csv. A crash can leave half of one at the end."""
-        path = self.path / PROGRESS
-        text = path.read_text("utf-8-sig", errors="replace") if path.exists() else ""
-        try:
-            return list(csv.DictReader(io.StringIO(text[: text.rfind("\n") + 1])))
-        except csv.Error as error:
-            raise UserError(f"{path} is damaged: {error}") from None
+        return progress.read_progress(self.path / PROGRESS)
 
 
 def find_runs(root: Path) -> list[RunFolder]:
