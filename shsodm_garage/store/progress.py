@@ -40,7 +40,8 @@ def read_progress(path: Path) -> list[dict[str, str]]:
     try:
         _, lines, columns = read_sheet(path, KNOWN, [(STEPS, RETURN)], COUNTS)
     except NoHeader:
-        if f"{STEPS},{RETURN}".startswith(read_text(path).strip()):  # Stopped as it began.
+        text = read_text(path).lstrip()
+        if "\n" not in text and len(text) < len(f"{STEPS},{RETURN}"):  # Stopped as it began.
             return []
         raise
     for line, text in zip(lines, columns[STEPS], strict=True):
