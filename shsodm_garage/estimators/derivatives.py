@@ -29,7 +29,9 @@ def likelihood(policy: nn.Module, observations: Tensor, actions: Tensor) -> Like
     if (
         anatomy
         and anatomy.log_std is not None
-        and all(p.requires_grad for p in (*parameters, anatomy.log_std))
+        # No parameter may be frozen, unused, or shared between layers.
+        and all(parameter.requires_grad for parameter in parameters)
+        and sorted(map(id, parameters)) == sorted(map(id, anatomy.tensors()))
     ):
         return GaussianMLPLikelihood(anatomy, parameters, observations, actions)
     return AutogradLikelihood(policy, observations, actions)

@@ -4,44 +4,93 @@ from typing import Any, NamedTuple
 
 import torch
 from garage.torch import NonLinearity
+from garage.torch.modules import GaussianMLPModule, MLPModule
 from garage.torch.policies import GaussianMLPPolicy
 from torch import Tensor, nn
+from torch.distributions import Normal
 
-from shsodm_garage.policies.mlp import CategoricalMLPPolicy, DiagonalGaussianMLPPolicy
+from shsodm_garage.policies.mlp import (
+    CategoricalMLPPolicy,
+    DiagonalGaussianMLPPolicy,
+    TwoHeadedGaussianMLPPolicy,
+)
 from shsodm_garage.policies.normaliser import ObservationNormaliser
 
 
 class Anatomy(NamedTuple):
+    """A policy's parts.
+
+    Attributes:
+        normaliser: What the observations pass through first, if anything.
+        layers: From there to the mean or the logits, with a tanh between each and the next.
+        log_std: A tensor (A,), or (1,) if shared; or the layer that gives log σ from the input of
+            `layers[-1]`; or None if the actions are discrete.
+    """
+
     normaliser: ObservationNormaliser | None
-    layers: list[nn.Linear]  # With a tanh between each and the next.
-    log_std: Tensor | None  # (A,), or (1,) if shared. None for a categorical policy.
+    layers: list[nn.Linear]
+    log_std: Tensor | nn.Linear | None
+
+    @property
+    def std_from_network(self) -> bool:
+        """Whether σ depends on the observation, and so `log_std` is a layer."""
+        return isinstance(self.log_std, nn.Linear)
+
+    def tensors(self) -> list[Tensor]:
+        """Weight, bias, weight, bias, ..., and then those of log σ."""
+        parts = [part for layer in self.layers for part in (layer.weight, layer.bias)]
+        if isinstance(self.log_std, nn.Linear):
+            return [*parts, self.log_std.weight, self.log_std.bias]
+        return parts if self.log_std is None else [*parts, self.log_std]
 
 
 def dissect(policy: Any) -> Anatomy | None:
     """The policy's parts, or None if they are not all that its `forward` does."""
     # Exact types, because a subclass may have a `forward` of its own.
     if type(policy) is GaussianMLPPolicy and _has_plain_std(policy._module):
-        log_std = policy._module._init_std
-    elif type(policy) in (DiagonalGaussianMLPPolicy, CategoricalMLPPolicy):
-        log_std = getattr(policy, "log_std", None)
+        network, log_std = policy._module._mean_module, policy._module._init_std
+    elif type(policy) is DiagonalGaussianMLPPolicy:
+        network, log_std = policy.network, policy.log_std
+    elif type(policy) is TwoHeadedGaussianMLPPolicy and _is_linear(policy.log_std_head):
+        network, log_std = policy.network, policy.log_std_head
+    elif type(policy) is CategoricalMLPPolicy:
+        network, log_std = policy.network, None
     else:
         return None
-    modules = list(policy.modules())
-    if any(module._forward_hooks or module._forward_pre_hooks for module in modules):
+    if any(map(_is_altered, policy.modules())):
         return None
-    leaves = [m for m in modules if not (m._modules or isinstance(m, nn.ModuleList))]
+    leaves = _leaves(network)
     normaliser = leaves.pop(0) if type(leaves[0]) is ObservationNormaliser else None
     layers, activations = leaves[::2], leaves[1::2]
     is_plain = (
         len(layers) == len(activations) + 1
-        and all(type(layer) is nn.Linear and layer.bias is not None for layer in layers)
+        and all(map(_is_linear, layers))
         and all(map(_is_tanh, activations))
     )
     return Anatomy(normaliser, layers, log_std) if is_plain else None
 
 
+def _leaves(module: Any) -> list[Any]:
+    """The layers in the order of their calls. A container of an unknown kind counts as one."""
+    if type(module) not in (nn.Sequential, nn.ModuleList, MLPModule):
+        return [module]
+    return [leaf for child in module._modules.values() for leaf in _leaves(child)]
+
+
+def _is_altered(module: nn.Module) -> bool:
+    return bool(module._forward_hooks or module._forward_pre_hooks or "forward" in vars(module))
+
+
+def _is_linear(module: nn.Module) -> bool:
+    return type(module) is nn.Linear and module.bias is not None
+
+
 def _has_plain_std(module: Any) -> bool:
     """Whether garage's σ is exp(parameter), with no bound in force."""
+    if type(module) is not GaussianMLPModule or module._norm_dist_class is not Normal:
+        return False
+    if module._init_std.numel() != 1:
+        return False
     log_std, low, high = module._init_std.item(), module._min_std_param, module._max_std_param
     return (
         module._std_parameterization == "exp"

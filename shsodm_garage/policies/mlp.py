@@ -10,10 +10,12 @@ from garage.torch.policies.stochastic_policy import StochasticPolicy
 from torch import Tensor, nn
 from torch.distributions import Categorical, Distribution, Independent, Normal
 
-from shsodm_garage.optim.checks import check_positive
+from shsodm_garage.optim.checks import check_choice, check_positive
 from shsodm_garage.policies.normaliser import ObservationNormaliser
 
 HIDDEN_GAIN = math.sqrt(2)
+LAST_GAIN = 0.01
+INITIALISATIONS = ("orthogonal", "garage")
 
 
 def mlp(
@@ -22,23 +24,47 @@ def mlp(
     outputs: int,
     normalise: bool,
     hidden_gain: float = HIDDEN_GAIN,
-    last_gain: float = 0.01,
+    last_gain: float = LAST_GAIN,
     activation: type[nn.Module] = nn.Tanh,
+    initialisation: str = "orthogonal",
 ) -> nn.Sequential:
-    """A network on flat observations, whose weights start as orthogonal matrices times a gain."""
+    """A network on flat observations.
+
+    Its weights start as orthogonal matrices times a gain. With `initialisation="garage"` they
+    are drawn as garage draws them, Xavier-uniform in every layer, and the gains are not used.
+    """
     check_positive(hidden_gain=hidden_gain)
+    check_choice("initialisation", initialisation, INITIALISATIONS)
     sizes = [int(env_spec.observation_space.flat_dim), *hidden_sizes, outputs]
     layers: list[nn.Module] = [ObservationNormaliser(sizes[0])] if normalise else []
     for depth, (fan_in, fan_out) in enumerate(pairwise(sizes)):
-        linear, is_last = nn.Linear(fan_in, fan_out), depth == len(hidden_sizes)
-        nn.init.orthogonal_(linear.weight, last_gain if is_last else hidden_gain)
-        nn.init.zeros_(linear.bias)
+        is_last = depth == len(hidden_sizes)
+        linear = _linear(fan_in, fan_out, last_gain if is_last else hidden_gain, initialisation)
         layers += [linear] if is_last else [linear, activation()]
     return nn.Sequential(*layers)
 
 
+def _linear(fan_in: int, fan_out: int, gain: float, initialisation: str) -> nn.Linear:
+    linear = nn.Linear(fan_in, fan_out)
+    if initialisation == "garage":
+        nn.init.xavier_uniform_(linear.weight)
+    else:
+        nn.init.orthogonal_(linear.weight, gain)
+    nn.init.zeros_(linear.bias)
+    return linear
+
+
+def _gaussian(mean: Tensor, log_std: Tensor) -> tuple[Distribution, dict[str, Tensor]]:
+    normal = Normal(mean, log_std.exp(), validate_args=False)
+    infos = {"mean": mean, "log_std": log_std.expand_as(mean)}
+    return Independent(normal, 1, validate_args=False), infos
+
+
 class DiagonalGaussianMLPPolicy(StochasticPolicy):
-    """A Gaussian with one learnt σ for each action dimension, and a mean that starts near 0."""
+    """A Gaussian with one learnt σ for each action dimension. `network` gives the mean.
+
+    The mean starts near 0, or with `initialisation="garage"` as `GaussianMLPPolicy`'s does.
+    """
 
     def __init__(
         self,
@@ -48,19 +74,62 @@ class DiagonalGaussianMLPPolicy(StochasticPolicy):
         normalise_observations: bool = False,
         name: str = "DiagonalGaussianMLPPolicy",
         hidden_gain: float = HIDDEN_GAIN,
+        initialisation: str = "orthogonal",
     ) -> None:
         check_positive(init_std=init_std)
         super().__init__(env_spec, name)
         size = int(env_spec.action_space.flat_dim)
-        self.network = mlp(env_spec, hidden_sizes, size, normalise_observations, hidden_gain)
+        self.network = mlp(
+            env_spec,
+            hidden_sizes,
+            size,
+            normalise_observations,
+            hidden_gain,
+            initialisation=initialisation,
+        )
         self.log_std = nn.Parameter(torch.full((size,), math.log(init_std)))
 
     def forward(self, observations: Tensor) -> tuple[Distribution, dict[str, Tensor]]:
         """Observations (N, O) to a distribution over actions (N, A)."""
-        mean = self.network(observations)
-        normal = Normal(mean, self.log_std.exp(), validate_args=False)
-        infos = {"mean": mean, "log_std": self.log_std.expand_as(mean)}
-        return Independent(normal, 1, validate_args=False), infos
+        return _gaussian(self.network(observations), self.log_std)
+
+
+class TwoHeadedGaussianMLPPolicy(StochasticPolicy):
+    """The paper's policy: one MLP gives both the mean and the variance.
+
+    `network` gives the mean, and `log_std_head` gives log σ from the same last hidden layer. The
+    head's bias starts at log `init_std`, and its weights as those of the mean's last layer do.
+    """
+
+    def __init__(
+        self,
+        env_spec: EnvSpec,
+        hidden_sizes: Sequence[int] = (64, 64),
+        init_std: float = 1.0,
+        normalise_observations: bool = False,
+        name: str = "TwoHeadedGaussianMLPPolicy",
+        hidden_gain: float = HIDDEN_GAIN,
+        initialisation: str = "orthogonal",
+    ) -> None:
+        check_positive(init_std=init_std)
+        super().__init__(env_spec, name)
+        size = int(env_spec.action_space.flat_dim)
+        self.network = mlp(
+            env_spec,
+            hidden_sizes,
+            size,
+            normalise_observations,
+            hidden_gain,
+            initialisation=initialisation,
+        )
+        width = [int(env_spec.observation_space.flat_dim), *hidden_sizes][-1]
+        self.log_std_head = _linear(width, size, LAST_GAIN, initialisation)
+        nn.init.constant_(self.log_std_head.bias, math.log(init_std))
+
+    def forward(self, observations: Tensor) -> tuple[Distribution, dict[str, Tensor]]:
+        """Observations (N, O) to a distribution over actions (N, A)."""
+        hidden = self.network[:-1](observations)
+        return _gaussian(self.network[-1](hidden), self.log_std_head(hidden))
 
 
 class CategoricalMLPPolicy(StochasticPolicy):

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from shsodm_garage.policies import ObservationNormaliser
 from shsodm_garage.policies.anatomy import dissect
@@ -61,15 +61,33 @@ class TanhMLPActor:
         def act(observations: np.ndarray) -> np.ndarray:
             outputs = self.outputs(observations)
             if not noise:
-                shape = (NOISE_BLOCK, *outputs.shape)
-                if self.std is None:
-                    noise.extend(rng.gumbel(size=shape)[::-1])
-                else:
-                    noise.extend(self.std * rng.standard_normal(shape, outputs.dtype)[::-1])
-            noisy = outputs + noise.pop()
-            return noisy.argmax(1) if self.std is None else noisy
+                noise.extend(self._noise(rng, outputs)[::-1])
+            return self._choose(outputs, noise.pop())
 
         yield act
+
+    def _noise(self, rng: np.random.Generator, outputs: np.ndarray) -> np.ndarray:
+        """The noise of the next `NOISE_BLOCK` steps."""
+        shape = (NOISE_BLOCK, *outputs.shape)
+        if self.std is None:
+            return rng.gumbel(size=shape)
+        return self.std * rng.standard_normal(shape, outputs.dtype)
+
+    def _choose(self, outputs: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        noisy = outputs + noise
+        return noisy.argmax(1) if self.std is None else noisy
+
+
+class TwoHeadedActor(TanhMLPActor):
+    """The outputs are the means and then the log σs."""
+
+    def _noise(self, rng: np.random.Generator, outputs: np.ndarray) -> np.ndarray:
+        rows, columns = outputs.shape
+        return rng.standard_normal((NOISE_BLOCK, rows, columns // 2), outputs.dtype)
+
+    def _choose(self, outputs: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        size = noise.shape[1]
+        return outputs[:, :size] + np.exp(outputs[:, size:]) * noise
 
 
 def make_actor(policy: Any) -> Actor:
@@ -77,11 +95,17 @@ def make_actor(policy: Any) -> Actor:
     if anatomy is None:
         return PolicyActor(policy)
     normaliser, layers, log_std = anatomy
-    return TanhMLPActor(
-        layers=[(_array(layer.weight.T), _array(layer.bias)) for layer in layers],
-        normaliser=(_array(normaliser.mean), _array(normaliser.scale)) if normaliser else None,
-        std=None if log_std is None else _array(log_std.exp()),
-    )
+    arrays = [_side_by_side(layer) for layer in layers]
+    statistics = (_array(normaliser.mean), _array(normaliser.scale)) if normaliser else None
+    if isinstance(log_std, nn.Linear):
+        return TwoHeadedActor([*arrays[:-1], _side_by_side(layers[-1], log_std)], statistics, None)
+    return TanhMLPActor(arrays, statistics, None if log_std is None else _array(log_std.exp()))
+
+
+def _side_by_side(*layers: nn.Linear) -> tuple[np.ndarray, np.ndarray]:
+    """The matrix (inputs, outputs) and the bias that give all these layers' outputs at once."""
+    matrix = torch.cat([layer.weight for layer in layers]).T
+    return _array(matrix), _array(torch.cat([layer.bias for layer in layers]))
 
 
 def _array(tensor: Tensor) -> np.ndarray:

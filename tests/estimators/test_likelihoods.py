@@ -1,3 +1,5 @@
+import copy
+
 import akro
 import pytest
 import torch
@@ -10,7 +12,11 @@ from torch.func import functional_call
 from shsodm_garage.estimators import Batch, PolicyDerivatives, likelihood
 from shsodm_garage.estimators.gaussian_mlp import GaussianMLPLikelihood
 from shsodm_garage.optim.autograd import read, write
-from shsodm_garage.policies import CategoricalMLPPolicy, DiagonalGaussianMLPPolicy
+from shsodm_garage.policies import (
+    CategoricalMLPPolicy,
+    DiagonalGaussianMLPPolicy,
+    TwoHeadedGaussianMLPPolicy,
+)
 from tests.mdp import dense
 
 BOX = EnvSpec(akro.Box(-9, 9, shape=(3,)), akro.Box(-1, 1, shape=(2,)), 9)
@@ -24,11 +30,30 @@ class Correlated(DiagonalGaussianMLPPolicy):
         return MultivariateNormal(normal.mean, scale_tril=factor), {}
 
 
+def edited(edit):
+    policy = DiagonalGaussianMLPPolicy(BOX, (3, 3))
+    edit(policy)
+    return policy
+
+
+def tie_layers(policy):
+    policy.network[2] = policy.network[0]
+
+
+def add_unused_parts(policy):
+    policy.temperature = torch.nn.Parameter(torch.ones(2))
+    policy.value = torch.nn.Sequential(torch.nn.Tanh(), torch.nn.Linear(2, 2))
+
+
 # With whether each takes the closed form.
 POLICIES = {
     "garage": (lambda: GaussianMLPPolicy(BOX, (4, 3)), True),
     "garage, linear": (lambda: GaussianMLPPolicy(BOX, ()), True),
     "diagonal": (lambda: DiagonalGaussianMLPPolicy(BOX, (3, 4, 2), 1, True), True),
+    "two heads": (lambda: TwoHeadedGaussianMLPPolicy(BOX, (4, 3)), True),
+    "two heads, linear": (lambda: TwoHeadedGaussianMLPPolicy(BOX, ()), True),
+    "tied layers": (lambda: edited(tie_layers), False),
+    "unused parts": (lambda: edited(add_unused_parts), False),
     "garage, softplus": (lambda: GaussianMLPPolicy(BOX, (4,), torch.nn.Softplus), False),
     "garage, layer norm": (lambda: GaussianMLPPolicy(BOX, (4,), layer_normalization=True), False),
     "garage, clamped": (lambda: GaussianMLPPolicy(BOX, (4,), min_std=9.0), False),
@@ -56,7 +81,7 @@ def test_products_match_dense_derivatives_of_the_policy(name):
     def distribution(x):
         pieces = x.split([p.numel() for p in parameters])
         values = {n: v.view_as(p) for n, v, p in zip(names, pieces, parameters, strict=True)}
-        return functional_call(policy, values, observations)[0]
+        return functional_call(copy.deepcopy(policy), values, observations)[0]
 
     ours = likelihood(policy, observations, actions)
     assert isinstance(ours, GaussianMLPLikelihood) == is_closed_form
@@ -72,7 +97,7 @@ def test_products_match_dense_derivatives_of_the_policy(name):
 
 
 @pytest.mark.parametrize("form", ["trajectory", "causal", "step", "phi", "zero"])
-@pytest.mark.parametrize("name", ["diagonal", "categorical"])
+@pytest.mark.parametrize("name", ["diagonal", "two heads", "categorical"])
 def test_products_stay_on_the_meta_device(name, form):
     """Meta tensors hold no data and refuse to mix with CPU ones, so any trip to the host raises."""
     policy, observations = POLICIES[name][0](), torch.randn(6, 3)
