@@ -14,7 +14,7 @@ class Target(gymnasium.Env):
 
     def __init__(self, end_chance=0.1, fault=None, tally=None, action_space=None):
         self.observation_space = spaces.Box(-1, 1, (2,), np.float64)
-        self.action_space = action_space or spaces.Box(-1, 1, (2,))
+        self.action_space = spaces.Box(-1, 1, (2,)) if action_space is None else action_space
         self.end_chance, self.fault, self.tally = end_chance, fault, tally
 
     def reset(self, *, seed=None, options=None):

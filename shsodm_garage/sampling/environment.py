@@ -1,8 +1,9 @@
 """Gymnasium as a garage Environment."""
 
+import functools
 import pickle
 import warnings
-from typing import Any
+from typing import Any, cast
 
 import cloudpickle
 import gymnasium
@@ -14,7 +15,11 @@ from gymnasium.utils import EzPickle
 from shsodm_garage.optim.checks import check_count
 from shsodm_garage.sampling import registry
 from shsodm_garage.sampling.old_gym import OldGymEnv
-from shsodm_garage.sampling.spaces import action_map, flat_observation_space
+from shsodm_garage.sampling.spaces import (
+    action_map,
+    flat_observation_space,
+    policy_observation_space,
+)
 
 TRUNCATED = "TimeLimit.truncated"
 NOT_SETTINGS = ("_ezpickle_args", "_np_random_seed")
@@ -24,7 +29,8 @@ class GymnasiumEnv(Environment):
     """A Gymnasium task, or an old-API gym one, with flat observations and bounded actions.
 
     Args:
-        env: An id, such as "Hopper-v4" or "my_module:MyTask-v0", or an instance.
+        env: An id, such as "Hopper-v4" or "my_module:MyTask-v0"; a factory, which is called
+            once for each slot; or an instance.
         max_episode_length: The horizon. By default, the task's own time limit.
         rescale_actions: Show the policy [−1, 1] for each finite action interval, as garage's
             `normalize` does. Actions are clipped to their bounds either way.
@@ -45,6 +51,11 @@ class GymnasiumEnv(Environment):
         max_episode_length = kwargs.pop("max_episode_steps", max_episode_length)
         check_count(max_episode_length=max_episode_length)
         self.task_id = env if isinstance(env, str) and not kwargs else None
+        self._factory = None
+        if isinstance(env, type) or (callable(env) and not hasattr(env, "step")):
+            self._factory = functools.partial(env, **kwargs)
+            with registry.quiet_construction():
+                env, kwargs = self._factory(), {}
         if isinstance(env, str):
             env = registry.make(env, max_episode_length, kwargs)
         elif kwargs:
@@ -53,7 +64,8 @@ class GymnasiumEnv(Environment):
             raise TypeError("pass a single environment, not a VectorEnv: the sampler makes copies")
         self.task = env if isinstance(env, gymnasium.Env) else OldGymEnv(env)
         self.actions = action_map(self.task.action_space, rescale_actions)
-        observation_space = flat_observation_space(self.task.observation_space)
+        self._flat_space = flat_observation_space(self.task.observation_space)
+        observation_space = policy_observation_space(self.task.observation_space, self._flat_space)
         limits = [limit for limit in (max_episode_length, *_time_limits(env)) if limit]
         if not limits:
             raise ValueError(
@@ -74,7 +86,7 @@ class GymnasiumEnv(Environment):
 
     @property
     def observation_space(self) -> Any:
-        return self._spec.observation_space
+        return self._flat_space
 
     @property
     def action_space(self) -> Any:
@@ -133,12 +145,19 @@ class GymnasiumEnv(Environment):
     def __getstate__(self) -> dict[str, Any]:
         # A copy starts between episodes, with a random stream of its own.
         state = {**self.__dict__, "_steps": None, "_is_seeded": False}
-        state["task"] = cloudpickle.dumps((self.task, settings(self.task)))
+        whole = self._factory or (self.task, settings(self.task))
+        state["task"], state["_factory"] = cloudpickle.dumps(whole), None
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         with registry.quiet_construction():
-            task, carried = pickle.loads(state["task"])
+            whole = pickle.loads(state["task"])
+            task: Any
+            carried: Any
+            task, carried = (whole(), {}) if callable(whole) else whole
+        task = cast(Any, task if isinstance(task, gymnasium.Env) else OldGymEnv(task))
+        state = {"_flat_space": state["_spec"].observation_space, **state}
+        state["_factory"] = whole if callable(whole) else None
         if "model" in carried:  # In place, because the task's data and renderer point at it.
             _copy_model(carried.pop("model"), task.unwrapped.model)
         vars(task.unwrapped).update(carried)

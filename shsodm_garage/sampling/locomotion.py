@@ -26,7 +26,7 @@ class Locomotion(GeneralGroup):
         super().__init__(env)
         task: Any = env.task.unwrapped
         self._model, self._frames, self._dt = task.model, task.frame_skip, task.dt
-        self._to_controls = env.actions.to_task_flat  # type: ignore[union-attr]
+        self._to_controls = env.actions.to_task_flat
         self._states = np.zeros((n_slots, sum(getattr(task.data, f).size for f in self.FIELDS)))
         self._positions = np.zeros(n_slots)
         self._slots: dict[int, tuple[Any, np.ndarray, list[np.ndarray], np.ndarray]] = {}

@@ -20,42 +20,134 @@ def flat_observation_space(space: spaces.Space) -> akro.Box:
     return akro.Box(flat.low.astype(dtype), flat.high.astype(dtype), dtype=dtype)
 
 
-class BoxActions:
-    """Clips actions to their bounds. With `rescale`, [−1, 1] spans each finite interval."""
+class Planes(akro.Box):
+    """Observations with three axes. They travel as flat rows, which a CNN policy folds again."""
 
-    def __init__(self, space: spaces.Box, rescale: bool) -> None:
-        self._shape, self._dtype = space.shape, space.dtype
-        self._low, self._high = space.low.ravel(), space.high.ravel()
-        scaled = (np.maximum(abs(self._low), abs(self._high)) < UNBOUNDED) & rescale
-        low, high = np.where(scaled, self._low, -1), np.where(scaled, self._high, 1)
-        self._centre, self._half_width = low / 2 + high / 2, high / 2 - low / 2
-        self._is_identity = bool((low == -1).all() and (high == 1).all())
-        low, high = np.where(scaled, -1, self._low), np.where(scaled, 1, self._high)
-        self.space = akro.Box(low.astype(np.float32), high.astype(np.float32))
+    def contains(self, x: Any) -> bool:
+        row, low, high = np.ravel(x), self.low.ravel(), self.high.ravel()
+        return row.size == low.size and bool(((low <= row) & (row <= high)).all())
+
+
+class Pixels(Planes, akro.Image):
+    """Planes of bytes, which garage's CNNs divide by 255."""
+
+
+def policy_observation_space(space: spaces.Space, flat: akro.Box) -> akro.Box:
+    """The flat space, but an image keeps its shape, which is all that a CNN policy has to go by."""
+    if not (isinstance(space, spaces.Box) and len(space.shape) == 3):
+        return flat
+    if space.dtype == np.uint8 and space.low.max() == 0 and space.high.min() == 255:
+        return Pixels(space.shape)
+    return Planes(flat.low.reshape(space.shape), flat.high.reshape(space.shape), dtype=flat.dtype)
+
+
+class Choices(spaces.MultiDiscrete):
+    """K discrete choices a step, each counted from 0. Flat, they are K one-hot blocks."""
+
+    @property
+    def flat_dim(self) -> int:
+        return int(self.nvec.sum())
+
+    def flatten(self, x: Any) -> np.ndarray:
+        return self.flatten_n([x])[0]
+
+    def unflatten(self, x: Any) -> np.ndarray:
+        return self.unflatten_n([x])[0]
+
+    def flatten_n(self, xs: Any) -> np.ndarray:
+        flat = np.zeros((len(xs), self.flat_dim))
+        np.put_along_axis(flat, np.asarray(xs, int) + self.nvec.cumsum() - self.nvec, 1, 1)
+        return flat
+
+    def unflatten_n(self, xs: Any) -> np.ndarray:
+        blocks = np.split(np.asarray(xs), self.nvec.cumsum()[:-1], 1)
+        return np.stack([block.argmax(1) for block in blocks], 1)
+
+    def concat(self, other: "Choices") -> "Choices":
+        return Choices(np.concatenate([self.nvec, other.nvec]))
+
+
+class ActionMap:
+    """From a policy's actions, which lie in `space`, to the task's, of `shape` and `dtype`."""
+
+    space: Any
+    shape: tuple[int, ...]
+    dtype: Any
 
     def to_task_flat(self, actions: np.ndarray) -> np.ndarray:
         """A policy's actions (..., A) in the task's units."""
-        scaled = actions if self._is_identity else self._centre + self._half_width * actions
-        return np.minimum(np.maximum(scaled, self._low), self._high)
+        raise NotImplementedError
 
-    def to_task(self, action: Any) -> np.ndarray:
-        return self.to_task_flat(np.ravel(action)).astype(self._dtype).reshape(self._shape)
+    def to_task_n(self, actions: np.ndarray) -> Any:
+        """A batch of actions, each ready for the task's `step`."""
+        return self.to_task_flat(actions).astype(self.dtype).reshape(len(actions), *self.shape)
+
+    def to_task(self, action: Any) -> Any:
+        return self.to_task_n(np.reshape(action, (1, -1)))[0]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Older pickles have these names with a leading underscore.
+        vars(self).update({name.lstrip("_"): value for name, value in state.items()})
 
 
-class DiscreteActions:
-    """Numbers the actions from 0."""
+class BoxActions(ActionMap):
+    """clip(centre + half_width · action, low, high), where all four are flat arrays.
+
+    With `rescale`, [−1, 1] spans each finite interval.
+    """
+
+    def __init__(self, space: spaces.Box, rescale: bool) -> None:
+        self.shape, self.dtype = space.shape, space.dtype
+        self.low, self.high = space.low.ravel(), space.high.ravel()
+        scaled = (np.maximum(abs(self.low), abs(self.high)) < UNBOUNDED) & rescale
+        low, high = np.where(scaled, self.low, -1), np.where(scaled, self.high, 1)
+        self.centre, self.half_width = low / 2 + high / 2, high / 2 - low / 2
+        self.is_identity = bool((low == -1).all() and (high == 1).all())
+        low, high = np.where(scaled, -1, self.low), np.where(scaled, 1, self.high)
+        self.space = akro.Box(low.astype(np.float32), high.astype(np.float32))
+
+    def to_task_flat(self, actions: np.ndarray) -> np.ndarray:
+        scaled = actions if self.is_identity else self.centre + self.half_width * actions
+        return np.minimum(np.maximum(scaled, self.low), self.high)
+
+
+class DiscreteActions(ActionMap):
+    """start + action, as a Python int."""
+
+    shape, dtype = (), np.dtype(np.int64)
 
     def __init__(self, space: spaces.Discrete) -> None:
-        self._start = int(space.start)
+        self.start = int(space.start)
         self.space = akro.Discrete(int(space.n))
 
-    def to_task(self, action: Any) -> int:
-        return int(action) + self._start
+    def to_task_flat(self, actions: np.ndarray) -> np.ndarray:
+        return actions + self.start
+
+    def to_task_n(self, actions: np.ndarray) -> list[int]:
+        return [int(action) + self.start for action in actions.ravel().tolist()]
 
 
-def action_map(space: spaces.Space, rescale: bool) -> BoxActions | DiscreteActions:
+class MultiDiscreteActions(ActionMap):
+    """start + action, where both are flat arrays of K choices."""
+
+    def __init__(self, space: spaces.MultiDiscrete | spaces.MultiBinary) -> None:
+        self.shape, self.dtype = space.shape, space.dtype
+        sizes = np.broadcast_to(getattr(space, "nvec", 2), self.shape).flatten()
+        self.start = np.broadcast_to(getattr(space, "start", 0), self.shape).astype(int).ravel()
+        self.space = Choices(sizes)
+
+    def to_task_flat(self, actions: np.ndarray) -> np.ndarray:
+        return actions + self.start
+
+
+def action_map(space: spaces.Space, rescale: bool) -> ActionMap:
     if isinstance(space, spaces.Discrete):
         return DiscreteActions(space)
+    if isinstance(space, spaces.MultiDiscrete | spaces.MultiBinary):
+        return MultiDiscreteActions(space)
     if isinstance(space, spaces.Box) and np.issubdtype(space.dtype, np.floating):
         return BoxActions(space, rescale)
-    raise ValueError(f"actions in {space} are not supported: use a float Box or Discrete")
+    raise ValueError(
+        f"actions in {space} are not supported: "
+        "use a float Box, Discrete, MultiDiscrete or MultiBinary"
+    )

@@ -1,5 +1,7 @@
 import copy
+import pickle
 
+import akro
 import gym
 import gymnasium
 import numpy as np
@@ -32,6 +34,52 @@ def test_discrete_actions_count_from_their_start():
     env.reset()
     env.step(0)
     assert env.task.last_action == -1
+
+
+@pytest.mark.parametrize(
+    ("space", "sizes", "expected"),
+    [
+        (
+            spaces.MultiDiscrete([[2, 3], [4, 5]], np.int8, start=[[-1, 0], [7, 0]]),
+            [2, 3, 4, 5],
+            [[0, 0], [8, 1]],
+        ),
+        (spaces.MultiBinary([2, 2]), [2, 2, 2, 2], [[1, 0], [1, 1]]),
+    ],
+)
+def test_several_choices_are_flat_and_count_from_zero(space, sizes, expected):
+    env = GymnasiumEnv(Target(action_space=space), 9)
+    env.reset()
+    env.step([1, 0, 1, 1])
+    assert env.task.last_action.tolist() == expected
+    assert space.contains(env.task.last_action)
+    ours = env.spec.action_space
+    assert (ours.nvec.tolist(), ours.flat_dim) == (sizes, sum(sizes))
+    flat = ours.flatten([1, 0, 1, 1])
+    assert (
+        flat.tolist()
+        == spaces.flatten(spaces.MultiDiscrete(sizes), np.array([1, 0, 1, 1])).tolist()
+    )
+    assert ours.unflatten(flat).tolist() == [1, 0, 1, 1]
+
+
+@pytest.mark.parametrize(("dtype", "top"), [(np.uint8, 255), (np.uint8, 1), (np.float32, 255)])
+def test_an_image_keeps_its_shape_in_the_spec_and_travels_flat(dtype, top):
+    space = spaces.Box(0, top, (2, 4, 3), dtype)
+    image = space.sample()
+    env = GymnasiumEnv(gymnasium.wrappers.TransformObservation(Target(), lambda _: image, space), 9)
+    row, seen = env.reset()[0], env.spec.observation_space
+    assert env.observation_space.contains(row)
+    assert seen.contains(row)
+    np.testing.assert_array_equal(seen.unflatten(row), image)
+    assert isinstance(seen, akro.Image) == (dtype == np.uint8 and top == 255)
+
+
+def test_a_copy_calls_the_factory_again():
+    env = GymnasiumEnv(lambda: Target(end_chance=0.5), 9)
+    twin = pickle.loads(pickle.dumps(env))
+    assert twin.task is not env.task
+    assert twin.task.end_chance == 0.5
 
 
 def test_nested_observations_are_flattened():
@@ -117,7 +165,7 @@ def with_sequences():
         ("Hoper-v4", "did you mean Hopper-v4"),
         ("hopper-v4", "did you mean Hopper-v4"),
         ("no_such_module:Task-v0", "no_such_module"),
-        (Target(action_space=spaces.MultiDiscrete([2, 2])), "MultiDiscrete"),
+        (Target(action_space=spaces.Tuple([spaces.Discrete(2)])), "Tuple"),
         (Target(action_space=spaces.Box(0, 5, (2,), np.int64)), "int64"),
         (with_sequences(), "Sequence"),
         (42, "not int"),
