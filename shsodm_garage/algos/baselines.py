@@ -14,9 +14,13 @@ from garage import EnvSpec
 from garage.sampler import Sampler
 from garage.torch import algos
 from garage.torch.optimizers import ConjugateGradientOptimizer, OptimizerWrapper
+from torch import Tensor
+from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from shsodm_garage.algos.on_policy import OnPolicyAlgorithm, Row
+from shsodm_garage.algos.parts import check_policy, check_second_derivatives
 from shsodm_garage.estimators import Batch
+from shsodm_garage.estimators.likelihoods import mean_entropy
 from shsodm_garage.optim.autograd import read
 from shsodm_garage.optim.checks import NotFiniteError, check_count, check_finite, check_positive
 
@@ -30,6 +34,7 @@ class GarageAdapter(OnPolicyAlgorithm):
         self, arguments: tuple[Any, ...], advantage_options: dict[str, Any], **garage_options: Any
     ) -> None:
         env_spec, policy, _, sampler = arguments
+        check_policy(policy, env_spec)  # Before garage copies it.
         # garage's value function and its optimiser go unused; it only needs them to exist.
         unused = OptimizerWrapper(torch.optim.Adam, policy)
         super(OnPolicyAlgorithm, self).__init__(
@@ -66,7 +71,7 @@ class GarageAdapter(OnPolicyAlgorithm):
                 "Step/Accepted": int(step.any()),
                 "Step/Norm": float(step.norm()),
                 "Step/KL": float(torch.distributions.kl_divergence(before, after).mean()),
-                "Policy/Entropy": float(before.entropy().mean()),
+                "Policy/Entropy": mean_entropy(before, batch.actions),
             }
 
     def state_dict(self) -> dict[str, Any]:
@@ -121,6 +126,11 @@ class TRPO(GarageAdapter, algos.TRPO):
         options = {"max_constraint_value": max_kl, "hvp_reg_coeff": fisher_damping}
         cg = OptimizerWrapper((ConjugateGradientOptimizer, options), policy)
         self._adapt((env_spec, policy, baseline, sampler), advantage_options, policy_optimizer=cg)
+        check_second_derivatives(policy, env_spec)
+
+    def _compute_kl_constraint(self, obs: Tensor) -> Tensor:
+        with sdpa_kernel(SDPBackend.MATH):  # Fused attention has no second derivative.
+            return super()._compute_kl_constraint(obs)
 
 
 class PPO(GarageAdapter, algos.PPO):

@@ -1,7 +1,10 @@
 """An update from the latest batch alone: weigh its steps, fit the baseline, move the policy."""
 
 import abc
+import copy
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import fields
 from typing import Any
 
@@ -10,12 +13,15 @@ import torch
 from dowel import logger
 from garage import EnvSpec, EpisodeBatch
 from garage.sampler import Sampler
+from torch import Tensor
 
 from shsodm_garage.algos.loop import Algorithm, Row
 from shsodm_garage.algos.parts import check_baseline, check_policy, check_sampler
 from shsodm_garage.estimators import AdvantageEstimator, Batch
+from shsodm_garage.estimators.advantages import flat_observations
 from shsodm_garage.optim.checks import NotFiniteError, check_finite
-from shsodm_garage.policies import ObservationNormaliser
+from shsodm_garage.policies.base import as_input, update_normalisers
+from shsodm_garage.policies.normaliser import normalisers
 
 
 class OnPolicyAlgorithm(Algorithm):
@@ -47,8 +53,8 @@ class OnPolicyAlgorithm(Algorithm):
         }:
             raise TypeError(f"{type(self).__name__} has no argument {min(unknown)!r}")
         check_policy(policy, env_spec)
-        check_baseline(baseline)
-        check_sampler(sampler)
+        check_baseline(baseline, env_spec)
+        check_sampler(sampler, policy)
         self.policy = policy
         self.max_episode_length = env_spec.max_episode_length
         self._env_spec, self._baseline, self._sampler = env_spec, baseline, sampler
@@ -64,28 +70,51 @@ class OnPolicyAlgorithm(Algorithm):
         row = dict.fromkeys(self.COLUMNS, np.nan)
         row |= {"Step/Accepted": 0, "Step/Finite": 1, "Time/Direction": 0.0}
         began = time.perf_counter()
-        with np.errstate(invalid="ignore"):
-            dtype = next(self.policy.parameters()).dtype
-            batch, paths = self._advantages(episodes, self._baseline, dtype)
         try:
-            check_finite("an observation", batch.observations.sum())
-            check_finite("an action", batch.actions.sum())
-            check_finite("a reward or a value", batch.weights)
-            self._baseline.fit(paths)
-            if self._fit_first:
-                batch, _ = self._advantages(episodes, self._baseline, dtype)
-            fitted = time.perf_counter()
-            columns = self._update_policy(batch)
-            row |= {"Time/Direction": time.perf_counter() - fitted, **columns}
-            for module in self.policy.modules():
-                if isinstance(module, ObservationNormaliser):
-                    module.update(batch.observations)
+            batch = self._weigh_and_fit(episodes)
+            with self._updating_normalisers(batch.observations):
+                fitted = time.perf_counter()
+                columns = self._update_policy(batch)
+                row |= {"Time/Direction": time.perf_counter() - fitted, **columns}
         except NotFiniteError as error:
             logger.log(f"Step skipped and policy left as it was: {error}")
             row["Step/Finite"] = 0
             self._on_skipped_step()
         row["Time/Update"] = time.perf_counter() - began
         return row
+
+    def _weigh_and_fit(self, episodes: EpisodeBatch) -> Batch:
+        """Weigh the steps by their advantages, and fit the baseline to their returns."""
+        estimator, dtype = self._advantages, next(self.policy.parameters()).dtype
+        observations = as_input(self.policy, flat_observations(episodes))
+        check_finite("an observation", observations.to(dtype).sum())
+        check_finite("an action", torch.as_tensor(episodes.actions).to(dtype).sum())
+        with np.errstate(invalid="ignore"):
+            valued = estimator.value(episodes, self._baseline)
+            paths = estimator.paths(valued)
+        returns = np.concatenate([path["returns"] for path in paths])
+        check_finite("a reward or a value", torch.as_tensor(returns).to(dtype))
+        self._baseline.fit(paths)
+        if self._fit_first:
+            valued = estimator.value(episodes, self._baseline)
+        batch = estimator.batch(episodes, valued, observations, dtype)
+        check_finite("a reward or a value", batch.weights)
+        return batch
+
+    @contextmanager
+    def _updating_normalisers(self, observations: Tensor) -> Iterator[None]:
+        """After the step, which keeps the batch on-policy; but before it if they know no units."""
+        if not any(n.is_unit_free and n.count == 0 for n in normalisers(self.policy)):
+            yield
+            update_normalisers(self.policy, observations)
+            return
+        before = copy.deepcopy(self.policy.state_dict())
+        update_normalisers(self.policy, observations)
+        try:
+            yield
+        except NotFiniteError:
+            self.policy.load_state_dict(before)
+            raise
 
     def state_dict(self) -> dict[str, Any]:
         baseline = self._baseline.get_param_values()

@@ -1,41 +1,146 @@
 """Checks on the policy, baseline and sampler that an algorithm is given."""
 
-import copy
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 import torch
 from garage import EnvSpec
+from garage.np.baselines import LinearFeatureBaseline
 from garage.sampler import MultiprocessingSampler
-from torch.distributions import Distribution, kl_divergence
+from garage.torch import global_device
+from garage.torch.policies import DiscreteCNNPolicy
+from garage.torch.policies.stochastic_policy import StochasticPolicy
+from torch import Tensor, nn
+from torch.distributions import Categorical, Distribution, kl_divergence
+
+from shsodm_garage.estimators import likelihood
+from shsodm_garage.policies import probe
+
+MAX_LINEAR_INPUTS = 3000  # The linear baseline solves a dense system of twice this size.
 
 
-@torch.no_grad()
 def check_policy(policy: Any, env_spec: EnvSpec) -> None:
-    name, like = type(policy).__name__, next(policy.parameters())
-    output = copy.deepcopy(policy)(like.new_zeros(2, int(env_spec.observation_space.flat_dim)))
-    distribution = output[0]
-    if not isinstance(distribution, Distribution):
-        raise TypeError(f"the policy must be stochastic, and {name} gives no distribution")
-    try:
-        kl_divergence(distribution, distribution)
-    except NotImplementedError:
-        raise TypeError(f"torch has no KL divergence for {name}'s distribution") from None
-    if distribution.batch_shape != (2,):
-        raise TypeError(f"{name} must give one distribution a step: wrap it in Independent")
-    if hasattr(env_spec.action_space, "n") and distribution.event_shape:
-        raise TypeError(f"{name} cannot choose Discrete actions: use CategoricalMLPPolicy")
+    """Refuse, by name, a policy that an update would fail on or silently get wrong."""
+    name = type(policy).__name__
+    _check_parameters(policy)
+    probe.check_layers(policy)
+    with _trial(policy, env_spec) as (trial, rows), torch.no_grad():
+        distribution = trial(rows)[0]
+        if not isinstance(distribution, Distribution):
+            raise TypeError(f"the policy must be stochastic, and {name} gives no distribution")
+        try:
+            kl_divergence(distribution, distribution)
+        except NotImplementedError:
+            raise TypeError(f"torch has no KL divergence for {name}'s distribution") from None
+        if distribution.batch_shape != (len(rows),):
+            if isinstance(policy, DiscreteCNNPolicy):
+                raise TypeError(
+                    f"{name} tosses a coin for each action instead of choosing one of them: "
+                    "use CategoricalCNNPolicy"
+                )
+            raise TypeError(f"{name} must give one distribution a step: wrap it in Independent")
+        _check_actions(name, distribution, env_spec.action_space)
+        probe.check_is_a_function(trial, rows)
 
 
-def check_baseline(baseline: Any) -> None:
+def check_second_derivatives(policy: Any, env_spec: EnvSpec) -> None:
+    with _trial(policy, env_spec) as (trial, rows), torch.enable_grad():
+        steps = likelihood(trial, rows, trial(rows)[0].sample())
+        try:
+            steps.hvp(steps.weigh(torch.ones_like(steps.log_probs)), torch.zeros_like)
+        except RuntimeError as error:
+            raise TypeError(
+                f"torch cannot differentiate {type(policy).__name__} twice ({error}): "
+                "replace that layer, or use VPG or PPO"
+            ) from error
+
+
+@contextmanager
+def _trial(policy: Any, env_spec: EnvSpec) -> Iterator[tuple[nn.Module, Tensor]]:
+    """A copy of the policy and observations for it. The run's random stream is left as it was."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(0)
+        trial = probe.trial_copy(policy)
+        yield trial, probe.trial_observations(trial, env_spec)
+
+
+def _check_parameters(policy: Any) -> None:
+    name = type(policy).__name__
+    if not isinstance(policy, nn.Module):
+        raise TypeError(f"the policy must be a torch module, and {name} is not")
+    parameters = list(policy.parameters())
+    if any(map(nn.parameter.is_lazy, parameters)):
+        raise TypeError(f"{name} has lazy layers with no weights yet: call it once first")
+    if not any(parameter.requires_grad for parameter in parameters):
+        raise TypeError(f"{name} has nothing to learn: all its parameters are frozen")
+    if device := next((p.device for p in parameters if not p.is_cpu), None):
+        raise TypeError(
+            f"{name} is on {device}, but sampling needs it on the CPU: call policy.cpu(), and "
+            "pass device= to SHSODM or SCRN to update on a GPU"
+        )
+    dtypes = {parameters[0].dtype} | {p.dtype for p in parameters if p.requires_grad}
+    if not dtypes <= {torch.float32, torch.float64}:
+        raise TypeError(
+            f"{name} has {' and '.join(sorted(map(str, dtypes)))} parameters, but an update needs "
+            "float32 or float64: call policy.float()"
+        )
+
+
+def _check_actions(name: str, distribution: Distribution, space: Any) -> None:
+    base = getattr(distribution, "base_dist", distribution)
+    choices = base.logits.shape[-1] if isinstance(base, Categorical) else None
+    size = distribution.event_shape.numel()
+    if hasattr(space, "n"):
+        if distribution.event_shape:
+            raise TypeError(f"{name} cannot choose Discrete actions: use CategoricalMLPPolicy")
+        if choices and choices > space.n:
+            raise TypeError(f"{name} chooses among {choices} actions, and the task has {space.n}")
+    elif hasattr(space, "nvec"):
+        if size != np.size(space.nvec) or not getattr(distribution.support, "is_discrete", True):
+            raise TypeError(
+                f"{name} cannot choose MultiDiscrete or MultiBinary actions: "
+                "use MultiCategoricalMLPPolicy"
+            )
+    elif hasattr(space, "low") and size != space.flat_dim:
+        raise TypeError(
+            f"{name} gives actions of size {size}, and the task's have {space.flat_dim}"
+        )
+
+
+def check_baseline(baseline: Any, env_spec: EnvSpec | None = None) -> None:
     if not (hasattr(baseline, "fit") and hasattr(baseline, "predict")):
         raise TypeError(
             "baseline must have fit and predict, as LinearFeatureBaseline and MLPBaseline do; "
             f"{type(baseline).__name__} does not"
         )
+    size = env_spec.observation_space.flat_dim if env_spec else 0
+    if isinstance(baseline, LinearFeatureBaseline) and size > MAX_LINEAR_INPUTS:
+        warnings.warn(
+            f"on observations of {size} values, a linear baseline solves a system of "
+            f"{32e-9 * int(size) ** 2:.1f} GB each epoch: use MLPBaseline",
+            stacklevel=2,
+        )
 
 
-def check_sampler(sampler: Any) -> None:
+def check_sampler(sampler: Any, policy: Any = None) -> None:
     if isinstance(sampler, MultiprocessingSampler) and sampler._factory._seed is None:
         message = "pass seed= to MultiprocessingSampler, or its workers all draw the same episodes"
         warnings.warn(message, stacklevel=2)
+    # garage's samplers call `get_action`, and garage's casts to float32 on its global device.
+    is_garages = type(sampler).__module__.startswith("garage.")
+    if not (
+        is_garages and getattr(type(policy), "get_action", None) is StochasticPolicy.get_action
+    ):
+        return
+    pair = f"{type(sampler).__name__} would give {type(policy).__name__}"
+    remedy = "use BatchedSampler, or derive the policy from shsodm_garage.policies.TorchPolicy"
+    if (device := global_device()) is not None and device.type != "cpu":
+        raise TypeError(
+            f"after set_gpu_mode(True), {pair} observations on {device}, and the policy must stay "
+            f"on the CPU: call set_gpu_mode(False), or {remedy}. device= puts the update on a GPU"
+        )
+    if next(policy.parameters()).dtype == torch.float64:
+        raise TypeError(f"{pair} float32 observations, and its parameters are float64: {remedy}")

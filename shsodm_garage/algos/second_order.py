@@ -1,7 +1,6 @@
 """The update that SHSODM and SCRN share. They differ in `_solve` alone."""
 
 import abc
-import copy
 import math
 from typing import Any
 
@@ -13,9 +12,11 @@ from torch.distributions import kl_divergence
 
 from shsodm_garage.algos.device import resolve_device
 from shsodm_garage.algos.on_policy import OnPolicyAlgorithm, Row
+from shsodm_garage.algos.parts import check_second_derivatives
 from shsodm_garage.algos.subsolvers import solve_in_fisher_metric
 from shsodm_garage.estimators import HESSIANS, Batch, PolicyDerivatives, likelihood
-from shsodm_garage.estimators.likelihoods import trainable
+from shsodm_garage.estimators.gaussian_mlp import GaussianMLPLikelihood
+from shsodm_garage.estimators.likelihoods import mean_entropy, trainable
 from shsodm_garage.optim import NotFiniteError, Operator
 from shsodm_garage.optim.autograd import read, write
 from shsodm_garage.optim.checks import (
@@ -26,6 +27,8 @@ from shsodm_garage.optim.checks import (
     check_positive,
 )
 from shsodm_garage.optim.recursion import Derivatives
+from shsodm_garage.policies.copying import copy_of
+from shsodm_garage.policies.normaliser import normalisers
 
 BACKTRACK_RATIO = 0.8
 MAX_BACKTRACKS = 15
@@ -80,6 +83,7 @@ class SecondOrderAlgorithm(OnPolicyAlgorithm):
         if norm == "kl" and radius is None:
             raise ValueError("norm 'kl' needs a radius")
         super().__init__(env_spec, policy, baseline, sampler, **advantage_options)
+        check_second_derivatives(policy, env_spec)
         self._radius, self._hessian, self._trace = radius, hessian, trace
         self._max_kl = radius if norm == "kl" else None
         self._fisher_steps, self._fisher_stride = fisher_steps, fisher_stride
@@ -102,20 +106,28 @@ class SecondOrderAlgorithm(OnPolicyAlgorithm):
         if self._max_kl is None:
             direction, row = self._solve(gradient, estimate.hvp, self._radius)
         else:
-            fisher, steps = self._damped_fisher(policy, batch), self._fisher_steps
+            fisher, steps = self._damped_fisher(policy, batch, here), self._fisher_steps
             direction, row = solve_in_fisher_metric(
                 self._solve, estimate, fisher, steps, self._max_kl
             )
         row["Solver/GradientNorm"] = float(gradient.norm())
-        row["Policy/Entropy"] = float(here.likelihood.distribution.entropy().detach().mean())
+        row["Policy/Entropy"] = mean_entropy(here.likelihood.distribution, batch.actions)
         # A variance-reduced gradient is not this batch's, so correct the surrogate's slope.
         correction = float((here.gradient - gradient) @ check_finite("the step", direction))
         return row | self._move(direction, batch, here, correction)
 
-    def _damped_fisher(self, policy: nn.Module, batch: Batch) -> Operator:
-        rows = slice(None, None, self._fisher_stride)
-        sample = likelihood(policy, batch.observations[rows].contiguous(), batch.actions[rows])
-        return lambda v: sample.fisher(v) + self._fisher_damping * v
+    def _damped_fisher(self, policy: nn.Module, batch: Batch, here: PolicyDerivatives) -> Operator:
+        rows, whole = slice(None, None, self._fisher_stride), here.likelihood
+        is_unit_free = any(normaliser.is_unit_free for normaliser in normalisers(policy))
+        if self._fisher_stride == 1:
+            fisher: Operator = whole.fisher
+        elif isinstance(whole, GaussianMLPLikelihood) and is_unit_free:
+            fisher = whole.fisher_on(rows)
+        else:
+            # A pass over these rows alone can round differently, and saved runs' curves rest on it.
+            observations = batch.observations[rows].contiguous()
+            fisher = likelihood(policy, observations, batch.actions[rows]).fisher
+        return lambda v: fisher(v) + self._fisher_damping * v
 
     @torch.no_grad()
     def _move(
@@ -142,7 +154,7 @@ class SecondOrderAlgorithm(OnPolicyAlgorithm):
         return {"Step/Accepted": 0, "Step/Fraction": 0.0, "Step/Norm": 0.0, "Step/KL": 0.0}
 
     def _copy_of_policy(self) -> nn.Module:
-        return copy.deepcopy(self.policy).to(self._device)
+        return copy_of(self.policy).to(self._device)
 
 
 def _compare(candidate: nn.Module, batch: Batch, here: PolicyDerivatives) -> tuple[float, float]:

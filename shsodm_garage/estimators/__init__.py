@@ -1,7 +1,7 @@
 """A policy and episodes in; advantages, a gradient, and Hessian and Fisher operators out."""
 
 from shsodm_garage.estimators.advantages import AdvantageEstimator, Batch
-from shsodm_garage.estimators.critic import MLPBaseline
+from shsodm_garage.estimators.critic import MLPBaseline, NormalisedLinearBaseline
 from shsodm_garage.estimators.derivatives import HESSIANS, PolicyDerivatives, likelihood
 from shsodm_garage.estimators.variance_reduction import RecursivePolicyEstimate
 
@@ -10,6 +10,7 @@ __all__ = [
     "AdvantageEstimator",
     "Batch",
     "MLPBaseline",
+    "NormalisedLinearBaseline",
     "PolicyDerivatives",
     "RecursivePolicyEstimate",
     "likelihood",

@@ -25,7 +25,18 @@ class Batch(NamedTuple):
 
     def episode_totals(self, values: Tensor) -> Tensor:
         """For each step, the sum of `values` (N,) over its episode."""
-        return torch.zeros_like(values).index_add(0, self.episode, values)[self.episode]
+        totals = torch.zeros_like(values)
+        # So that a run repeats: torch adds in no fixed order in index_add on CUDA, and in
+        # index_put on the CPU.
+        if values.is_cpu:
+            return totals.index_add(0, self.episode, values)[self.episode]
+        return totals.index_put((self.episode,), values, accumulate=True)[self.episode]
+
+
+class ValuedEpisode(NamedTuple):
+    observations: np.ndarray  # (T, O)
+    values: np.ndarray  # (T,), the baseline's
+    errors: np.ndarray  # (T,), r + γ b(s′) − b(s)
 
 
 @dataclass(frozen=True)
@@ -63,10 +74,14 @@ class AdvantageEstimator:
 
         The estimates are unbiased only if the baseline has not yet seen these episodes.
         """
-        lengths = np.asarray(episodes.lengths, np.int64)
-        observations = _flat(episodes.observations, episodes)
+        valued = self.value(episodes, baseline)
+        observations = torch.as_tensor(flat_observations(episodes)).to(dtype)
+        return self.batch(episodes, valued, observations, dtype), self.paths(valued)
+
+    def value(self, episodes: EpisodeBatch, baseline: Any) -> list[ValuedEpisode]:
+        lengths, valued = np.asarray(episodes.lengths, np.int64), []
+        observations = flat_observations(episodes)
         last_observations = _flat(episodes.last_observations, episodes)
-        advantages, paths = [], []
         for length, end, last in zip(lengths, lengths.cumsum(), last_observations, strict=True):
             span = slice(end - length, end)
             visited = np.concatenate([observations[span], last[None]])
@@ -75,24 +90,47 @@ class AdvantageEstimator:
             if not (self.bootstrap and _was_cut_short(episodes, end - 1)):
                 values[-1] = 0
             errors = episodes.rewards[span] + self.discount * values[1:] - values[:-1]
-            advantages.append(discount_cumsum(errors, self.discount * self.gae_lambda))
-            returns = values[:-1] + discount_cumsum(errors, self.discount * self.value_lambda)
-            paths.append({"observations": observations[span], "returns": returns})
+            valued.append(ValuedEpisode(observations[span], values[:-1], errors))
+        return valued
 
-        weights = np.concatenate(advantages)
+    def paths(self, valued: list[ValuedEpisode]) -> list[dict[str, np.ndarray]]:
+        """What to fit the baseline to."""
+        decay = self.discount * self.value_lambda
+        return [
+            {"observations": observations, "returns": values + discount_cumsum(errors, decay)}
+            for observations, values, errors in valued
+        ]
+
+    def batch(
+        self,
+        episodes: EpisodeBatch,
+        valued: list[ValuedEpisode],
+        observations: Tensor,
+        dtype: torch.dtype,
+    ) -> Batch:
+        """The weighted steps, with `observations` as the policy takes them."""
+        lengths, decay = np.asarray(episodes.lengths, np.int64), self.discount * self.gae_lambda
+        weights = np.concatenate([discount_cumsum(episode.errors, decay) for episode in valued])
         if self.center_adv:
             weights = (weights - weights.mean()) / (weights.std() + 1e-8)
         if self.discount_weights:
             weights = weights * np.concatenate([self.discount ** np.arange(n) for n in lengths])
         weights = weights / (len(weights) if self.center_adv else len(lengths))
         actions = torch.as_tensor(episodes.actions)
-        batch = Batch(
-            observations=torch.as_tensor(observations).to(dtype),
-            actions=actions.to(dtype) if actions.is_floating_point() else actions,
+        # Of torch's distributions for several choices, Bernoulli needs floats and none needs ints.
+        if actions.is_floating_point() or hasattr(episodes.env_spec.action_space, "nvec"):
+            actions = actions.to(dtype)
+        return Batch(
+            observations=observations,
+            actions=actions,
             weights=torch.as_tensor(weights).to(dtype),
             episode=torch.as_tensor(np.repeat(np.arange(len(lengths)), lengths)),
         )
-        return batch, paths
+
+
+def flat_observations(episodes: EpisodeBatch) -> np.ndarray:
+    """The episodes' observations as rows (N, O)."""
+    return _flat(episodes.observations, episodes)
 
 
 def _was_cut_short(episodes: EpisodeBatch, step: int) -> bool:
@@ -106,4 +144,6 @@ def _was_cut_short(episodes: EpisodeBatch, step: int) -> bool:
 def _flat(observations: np.ndarray, episodes: EpisodeBatch) -> np.ndarray:
     if observations.ndim == 2:
         return observations
+    if observations.ndim > 2 and observations.dtype != object:  # Images: a view will do.
+        return observations.reshape(len(observations), -1)
     return episodes.env_spec.observation_space.flatten_n(observations)

@@ -1,4 +1,4 @@
-"""A neural value function behind garage's Baseline interface."""
+"""Value functions that do not depend on the observations' units, as garage Baselines."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 import torch
 from garage import EnvSpec
-from garage.np.baselines import Baseline
+from garage.np.baselines import Baseline, LinearFeatureBaseline
 from torch import Tensor, nn
 
 from shsodm_garage.optim.checks import check_choice, check_count, check_positive
 from shsodm_garage.policies.mlp import mlp
+from shsodm_garage.policies.normaliser import ObservationNormaliser
 
 ACTIVATIONS: dict[str, type[nn.Module]] = {"tanh": nn.Tanh, "relu": nn.ReLU}
 
@@ -40,14 +41,12 @@ class MLPBaseline(Baseline):
     @torch.no_grad()
     def predict(self, paths: dict[str, np.ndarray]) -> np.ndarray:
         """The value of each observation (T, O) of one path."""
-        outputs = self._network(torch.as_tensor(paths["observations"]).float())
+        outputs = self._network(self._as_tensor(paths["observations"]))
         return self._mean + self._std * outputs[:, 0].double().numpy()
 
     def fit(self, paths: Sequence[dict[str, np.ndarray]]) -> None:
-        observations, returns = (
-            torch.as_tensor(np.concatenate([path[key] for path in paths])).float()
-            for key in ("observations", "returns")
-        )
+        observations = self._as_tensor(_joined(paths, "observations"))
+        returns = torch.as_tensor(_joined(paths, "returns")).float()
         normaliser, body = self._network[0], self._network[1:]
         normaliser.update(observations)
         inputs, targets = normaliser(observations), self._standardise(returns)
@@ -57,6 +56,11 @@ class MLPBaseline(Baseline):
                 self._optimizer.zero_grad()
                 loss.backward()
                 self._optimizer.step()
+
+    def _as_tensor(self, observations: np.ndarray) -> Tensor:
+        rows = torch.as_tensor(observations)
+        keeps_detail = rows.dtype == torch.float64 and self._network[0].is_unit_free
+        return rows if keeps_detail else rows.float()
 
     @torch.no_grad()
     def _standardise(self, returns: Tensor) -> Tensor:
@@ -78,3 +82,45 @@ class MLPBaseline(Baseline):
         self._network.load_state_dict(values["network"])
         self._optimizer.load_state_dict(values["optimizer"])
         self._mean, self._std = values["mean"], values["std"]
+
+
+class NormalisedLinearBaseline(LinearFeatureBaseline):
+    """garage's linear baseline on normalised observations, since garage clips them to ±10.
+
+    Given the parameters of a `LinearFeatureBaseline`, it goes on as one.
+    """
+
+    def __init__(
+        self, env_spec: EnvSpec, reg_coeff: float = 1e-5, name: str = "NormalisedLinearBaseline"
+    ) -> None:
+        super().__init__(env_spec, reg_coeff, name)
+        self._normaliser = ObservationNormaliser(int(env_spec.observation_space.flat_dim)).double()
+        self._normalises = True
+
+    def fit(self, paths: Sequence[dict[str, np.ndarray]]) -> None:
+        if self._normalises:
+            self._normaliser.update(torch.as_tensor(_joined(paths, "observations")))
+        super().fit(paths)
+
+    def _features(self, path: dict[str, np.ndarray]) -> np.ndarray:
+        if self._normalises:
+            rows = torch.as_tensor(path["observations"])
+            path = {"observations": self._normaliser(rows).numpy()}
+        return super()._features(path)
+
+    def get_param_values(self) -> Any:
+        if not self._normalises:
+            return self._coeffs
+        coefficients = None if self._coeffs is None else torch.from_numpy(self._coeffs)
+        return {"coefficients": coefficients, "normaliser": self._normaliser.state_dict()}
+
+    def set_param_values(self, values: Any) -> None:
+        self._normalises = isinstance(values, dict)
+        if self._normalises:
+            self._normaliser.load_state_dict(values["normaliser"])
+            values = values["coefficients"]
+        self._coeffs = values.numpy() if torch.is_tensor(values) else values
+
+
+def _joined(paths: Sequence[dict[str, np.ndarray]], key: str) -> np.ndarray:
+    return np.concatenate([path[key] for path in paths])

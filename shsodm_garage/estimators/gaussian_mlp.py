@@ -10,6 +10,7 @@ R-operator). A name that ends in `_change` is such a directional derivative.
 Where σ comes from the network, its head and the mean's are treated as one last layer of 2A outputs.
 """
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -104,6 +105,14 @@ class GaussianMLPLikelihood:
         for i in range(len(self._matrices) - 1, 0, -1):
             errors.insert(0, (errors[0] @ self._matrices[i]).mul_(self._slopes[i - 1]))
         return self._join(self._layer_gradients(errors), std_error)
+
+    def fisher_on(self, rows: slice) -> Callable[[Tensor], Tensor]:
+        """`fisher` from these steps alone, with no new forward pass."""
+        part = copy.copy(self)
+        part._inputs = [inputs[rows].contiguous() for inputs in self._inputs]
+        part._slopes = [slopes[rows].contiguous() for slopes in self._slopes]
+        part._std = self._std[rows] if self._std_from_network else self._std
+        return part.fisher
 
     @cached_property
     def _slopes(self) -> list[Tensor]:

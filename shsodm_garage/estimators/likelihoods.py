@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor, nn
 from torch.distributions import Categorical, Distribution, Independent, Normal, kl_divergence
+from torch.nn.attention import SDPBackend, sdpa_kernel
+from torch.overrides import TorchFunctionMode
 
 from shsodm_garage.optim.autograd import pull_back
 from shsodm_garage.optim.lanczos import Operator
@@ -32,13 +34,39 @@ def trainable(policy: nn.Module) -> list[Tensor]:
     return [parameter for parameter in policy.parameters() if parameter.requires_grad]
 
 
+def mean_entropy(distribution: Distribution, actions: Tensor) -> float:
+    """Exactly if torch has a formula, and otherwise from these actions, which it sampled."""
+    with torch.no_grad():
+        try:
+            return float(distribution.entropy().mean())
+        except NotImplementedError:
+            return -float(distribution.log_prob(actions).mean())
+
+
+class _UnfusedWeightNorm(TorchFunctionMode):
+    """torch's fused kernel treats ‖v‖ as a constant in second derivatives, which are then wrong."""
+
+    def __torch_function__(
+        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        if function is torch._weight_norm:
+            return _weight_norm(*args, **kwargs or {})
+        return function(*args, **kwargs or {})
+
+
+def _weight_norm(v: Tensor, g: Tensor, dim: int = 0) -> Tensor:
+    return v * (g / torch.norm_except_dim(v, 2, dim))
+
+
 class AutogradLikelihood:
     """One graph, kept for all products."""
 
     def __init__(self, policy: nn.Module, observations: Tensor, actions: Tensor) -> None:
         self._policy, self._observations = policy, observations
         self._parameters = trainable(policy)
-        self.distribution: Distribution = policy(observations)[0]
+        # Fused attention has no second derivative at all.
+        with _UnfusedWeightNorm(), sdpa_kernel(SDPBackend.MATH):
+            self.distribution: Distribution = policy(observations)[0]
         shape = self.distribution.batch_shape + self.distribution.event_shape
         self.log_probs = self.distribution.log_prob(actions.reshape(shape))
 

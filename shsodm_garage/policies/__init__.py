@@ -1,8 +1,10 @@
 """The policies that garage lacks."""
 
+from shsodm_garage.policies.base import TorchPolicy, likeliest_action
 from shsodm_garage.policies.mlp import (
     CategoricalMLPPolicy,
     DiagonalGaussianMLPPolicy,
+    MultiCategoricalMLPPolicy,
     TwoHeadedGaussianMLPPolicy,
 )
 from shsodm_garage.policies.normaliser import ObservationNormaliser
@@ -10,6 +12,9 @@ from shsodm_garage.policies.normaliser import ObservationNormaliser
 __all__ = [
     "CategoricalMLPPolicy",
     "DiagonalGaussianMLPPolicy",
+    "MultiCategoricalMLPPolicy",
     "ObservationNormaliser",
+    "TorchPolicy",
     "TwoHeadedGaussianMLPPolicy",
+    "likeliest_action",
 ]

@@ -12,6 +12,7 @@ from torch.distributions import Normal
 from shsodm_garage.policies.mlp import (
     CategoricalMLPPolicy,
     DiagonalGaussianMLPPolicy,
+    MultiCategoricalMLPPolicy,
     TwoHeadedGaussianMLPPolicy,
 )
 from shsodm_garage.policies.normaliser import ObservationNormaliser
@@ -53,7 +54,7 @@ def dissect(policy: Any) -> Anatomy | None:
         network, log_std = policy.network, policy.log_std
     elif type(policy) is TwoHeadedGaussianMLPPolicy and _is_linear(policy.log_std_head):
         network, log_std = policy.network, policy.log_std_head
-    elif type(policy) is CategoricalMLPPolicy:
+    elif type(policy) in (CategoricalMLPPolicy, MultiCategoricalMLPPolicy):
         network, log_std = policy.network, None
     else:
         return None

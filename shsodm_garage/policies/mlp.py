@@ -1,4 +1,4 @@
-"""Tanh MLP policies for Box and Discrete actions."""
+"""Tanh MLP policies for Box, Discrete, MultiDiscrete and MultiBinary actions."""
 
 import math
 from collections.abc import Sequence
@@ -6,11 +6,11 @@ from itertools import pairwise
 
 import torch
 from garage import EnvSpec
-from garage.torch.policies.stochastic_policy import StochasticPolicy
 from torch import Tensor, nn
 from torch.distributions import Categorical, Distribution, Independent, Normal
 
 from shsodm_garage.optim.checks import check_choice, check_positive
+from shsodm_garage.policies.base import TorchPolicy, likeliest_action
 from shsodm_garage.policies.normaliser import ObservationNormaliser
 
 HIDDEN_GAIN = math.sqrt(2)
@@ -60,7 +60,7 @@ def _gaussian(mean: Tensor, log_std: Tensor) -> tuple[Distribution, dict[str, Te
     return Independent(normal, 1, validate_args=False), infos
 
 
-class DiagonalGaussianMLPPolicy(StochasticPolicy):
+class DiagonalGaussianMLPPolicy(TorchPolicy):
     """A Gaussian with one learnt σ for each action dimension. `network` gives the mean.
 
     The mean starts near 0, or with `initialisation="garage"` as `GaussianMLPPolicy`'s does.
@@ -94,7 +94,7 @@ class DiagonalGaussianMLPPolicy(StochasticPolicy):
         return _gaussian(self.network(observations), self.log_std)
 
 
-class TwoHeadedGaussianMLPPolicy(StochasticPolicy):
+class TwoHeadedGaussianMLPPolicy(TorchPolicy):
     """The paper's policy: one MLP gives both the mean and the variance.
 
     `network` gives the mean, and `log_std_head` gives log σ from the same last hidden layer. The
@@ -132,7 +132,7 @@ class TwoHeadedGaussianMLPPolicy(StochasticPolicy):
         return _gaussian(self.network[-1](hidden), self.log_std_head(hidden))
 
 
-class CategoricalMLPPolicy(StochasticPolicy):
+class CategoricalMLPPolicy(TorchPolicy):
     """A softmax over Discrete actions that starts near uniform."""
 
     def __init__(
@@ -151,4 +151,46 @@ class CategoricalMLPPolicy(StochasticPolicy):
 
     def forward(self, observations: Tensor) -> tuple[Distribution, dict[str, Tensor]]:
         """Observations (N, O) to a distribution over actions (N,)."""
-        return Categorical(logits=self.network(observations), validate_args=False), {}
+        return _with_likeliest(Categorical(logits=self.network(observations), validate_args=False))
+
+
+class MultiCategoricalMLPPolicy(TorchPolicy):
+    """An independent softmax for each of the K parts of a MultiDiscrete or MultiBinary action.
+
+    `network` gives the parts' logits one after another.
+    """
+
+    places: Tensor
+    is_choice: Tensor
+
+    def __init__(
+        self,
+        env_spec: EnvSpec,
+        hidden_sizes: Sequence[int] = (64, 64),
+        normalise_observations: bool = False,
+        name: str = "MultiCategoricalMLPPolicy",
+        hidden_gain: float = HIDDEN_GAIN,
+    ) -> None:
+        space = env_spec.action_space
+        if not hasattr(space, "nvec"):
+            raise ValueError(f"{name} needs MultiDiscrete or MultiBinary actions, not {space}")
+        super().__init__(env_spec, name)
+        sizes = torch.tensor(space.nvec).reshape(-1, 1).long()
+        outputs = int(sizes.sum())
+        self.network = mlp(env_spec, hidden_sizes, outputs, normalise_observations, hidden_gain)
+        # The parts are laid out as the rows of a table (K, the largest size), padded with −∞.
+        choices = torch.arange(int(sizes.max()))
+        places = sizes.cumsum(0) - sizes + choices.minimum(sizes - 1)
+        self.register_buffer("places", places, persistent=False)
+        self.register_buffer("is_choice", choices < sizes, persistent=False)
+
+    def forward(self, observations: Tensor) -> tuple[Distribution, dict[str, Tensor]]:
+        """Observations (N, O) to a distribution over actions (N, K)."""
+        logits = self.network(observations)[..., self.places].where(self.is_choice, -math.inf)
+        parts = Categorical(logits=logits, validate_args=False)
+        return _with_likeliest(Independent(parts, 1, validate_args=False))
+
+
+def _with_likeliest(distribution: Distribution) -> tuple[Distribution, dict[str, Tensor]]:
+    # garage's deterministic rollout takes the info named "mean" as the action.
+    return distribution, {"mean": likeliest_action(distribution)}

@@ -7,10 +7,13 @@ from typing import Any, Protocol
 
 import numpy as np
 import torch
+from garage.torch.policies.stochastic_policy import StochasticPolicy
 from torch import Tensor, nn
 
-from shsodm_garage.policies import ObservationNormaliser
+from shsodm_garage.policies import MultiCategoricalMLPPolicy, ObservationNormaliser
 from shsodm_garage.policies.anatomy import dissect
+from shsodm_garage.policies.base import as_input
+from shsodm_garage.policies.copying import make_copyable
 
 Act = Callable[[np.ndarray], np.ndarray]
 NOISE_BLOCK = 64  # Steps of noise drawn in one call.
@@ -31,7 +34,16 @@ class PolicyActor:
     def seeded(self, seed: int) -> Iterator[Act]:
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(seed)
-            yield lambda observations: np.asarray(self.policy.get_actions(observations)[0])
+            yield self._act
+
+    def _act(self, observations: Any) -> np.ndarray:
+        # garage would cast an array to float32 and move it to its global device, but not a tensor.
+        if getattr(self.policy.get_actions, "__func__", None) is StochasticPolicy.get_actions:
+            observations = as_input(self.policy, observations)
+        actions = np.asarray(self.policy.get_actions(observations)[0])
+        # torch's Bernoulli draws floats.
+        space = getattr(getattr(self.policy, "_env_spec", None), "action_space", None)
+        return actions.astype(np.int64) if hasattr(space, "nvec") else actions
 
 
 @dataclass
@@ -39,15 +51,22 @@ class TanhMLPActor:
     """A tanh MLP in NumPy, which spares each step the cost of a torch distribution."""
 
     layers: list[tuple[np.ndarray, np.ndarray]]
-    normaliser: tuple[np.ndarray, np.ndarray] | None
+    normaliser: tuple[np.ndarray, np.ndarray] | None  # The mean and the scale.
     std: np.ndarray | None  # None for a categorical policy.
+    mean_remainder: np.ndarray | None = None
 
     def outputs(self, observations: np.ndarray) -> np.ndarray:
         *hidden, (last_weight, last_bias) = self.layers
-        x = observations.astype(last_weight.dtype)
+        x, dtype = observations.reshape(len(observations), -1), last_weight.dtype
         if self.normaliser:
             (mean, scale), clip = self.normaliser, ObservationNormaliser.CLIP
-            x = np.minimum(np.maximum((x - mean) * scale, -clip), clip)
+            if self.mean_remainder is not None and x.dtype == np.float64:
+                x = (x - mean).astype(dtype) - self.mean_remainder
+            else:
+                x = x.astype(dtype) - mean
+            x = np.minimum(np.maximum(x * scale, -clip), clip)
+        else:
+            x = x.astype(dtype)
         for weight, bias in hidden:
             x = x.dot(weight)
             np.tanh(np.add(x, bias, x), x)
@@ -75,7 +94,7 @@ class TanhMLPActor:
 
     def _choose(self, outputs: np.ndarray, noise: np.ndarray) -> np.ndarray:
         noisy = outputs + noise
-        return noisy.argmax(1) if self.std is None else noisy
+        return noisy.argmax(-1) if self.std is None else noisy
 
 
 class TwoHeadedActor(TanhMLPActor):
@@ -90,16 +109,38 @@ class TwoHeadedActor(TanhMLPActor):
         return outputs[:, :size] + np.exp(outputs[:, size:]) * noise
 
 
+@dataclass
+class MultiCategoricalActor(TanhMLPActor):
+    """The outputs are a table of logits for each row, with a line for each part of the action."""
+
+    parts: int = 1
+
+    def outputs(self, observations: np.ndarray) -> np.ndarray:
+        return super().outputs(observations).reshape(len(observations), self.parts, -1)
+
+
 def make_actor(policy: Any) -> Actor:
     anatomy = dissect(policy)
     if anatomy is None:
+        if isinstance(policy, nn.Module):
+            make_copyable(policy)  # It may be on its way to a worker.
         return PolicyActor(policy)
     normaliser, layers, log_std = anatomy
     arrays = [_side_by_side(layer) for layer in layers]
-    statistics = (_array(normaliser.mean), _array(normaliser.scale)) if normaliser else None
+    statistics, remainder = None, None
+    if normaliser:
+        statistics = _array(normaliser.mean), _array(normaliser.scale)
+        remainder = None if normaliser.mean_remainder is None else _array(normaliser.mean_remainder)
     if isinstance(log_std, nn.Linear):
-        return TwoHeadedActor([*arrays[:-1], _side_by_side(layers[-1], log_std)], statistics, None)
-    return TanhMLPActor(arrays, statistics, None if log_std is None else _array(log_std.exp()))
+        arrays[-1] = _side_by_side(layers[-1], log_std)
+        return TwoHeadedActor(arrays, statistics, None, remainder)
+    if isinstance(policy, MultiCategoricalMLPPolicy):
+        (matrix, bias), places = arrays[-1], _array(policy.places).ravel()
+        padded = np.where(_array(policy.is_choice).ravel(), bias[places], -np.inf)
+        arrays[-1] = matrix.take(places, 1), padded
+        return MultiCategoricalActor(arrays, statistics, None, remainder, len(policy.places))
+    std = None if log_std is None else _array(log_std.exp())
+    return TanhMLPActor(arrays, statistics, std, remainder)
 
 
 def _side_by_side(*layers: nn.Linear) -> tuple[np.ndarray, np.ndarray]:

@@ -14,6 +14,7 @@ from tests.optim.test_homogeneous import CASES
 
 META, CPU = torch.device("meta"), torch.device("cpu")
 COPIES = (torch.ops.aten._to_copy.default, torch.ops.aten.copy_.default)
+UNORDERED = (torch.ops.aten.index_add.default, torch.ops.aten.index_add_.default)
 
 
 class StandIn(TorchDispatchMode):
@@ -51,6 +52,7 @@ class StandIn(TorchDispatchMode):
                 (self.to_device if target == META else self.to_host).append(tensors[-1].shape)
         else:
             assert devices <= {META}, f"{operation} mixes devices"
+            assert operation not in UNORDERED, f"on CUDA, {operation} adds in no fixed order"
         values = operation(*tree_map(self.values_of, args), **tree_map(self.values_of, kwargs))
         if operation._schema.is_mutable:
             return operation(*args, **kwargs)  # Some change the shape.

@@ -15,12 +15,15 @@ from shsodm_garage.optim.autograd import read, write
 from shsodm_garage.policies import (
     CategoricalMLPPolicy,
     DiagonalGaussianMLPPolicy,
+    MultiCategoricalMLPPolicy,
     TwoHeadedGaussianMLPPolicy,
 )
+from shsodm_garage.sampling.spaces import Choices
 from tests.mdp import dense
 
 BOX = EnvSpec(akro.Box(-9, 9, shape=(3,)), akro.Box(-1, 1, shape=(2,)), 9)
 DISCRETE = EnvSpec(akro.Box(-9, 9, shape=(3,)), akro.Discrete(3), 9)
+CHOICES = EnvSpec(akro.Box(-9, 9, shape=(3,)), Choices([3, 2]), 9)
 
 
 class Correlated(DiagonalGaussianMLPPolicy):
@@ -59,6 +62,7 @@ POLICIES = {
     "garage, clamped": (lambda: GaussianMLPPolicy(BOX, (4,), min_std=9.0), False),
     "garage, fixed std": (lambda: GaussianMLPPolicy(BOX, (4,), learn_std=False, init_std=2), False),
     "categorical": (lambda: CategoricalMLPPolicy(DISCRETE, (4,)), False),
+    "several choices": (lambda: MultiCategoricalMLPPolicy(CHOICES, (3,)), False),
     "correlated": (lambda: Correlated(BOX, (4,)), False),
 }
 
@@ -94,6 +98,9 @@ def test_products_match_dense_derivatives_of_the_policy(name):
         dense(lambda v: ours.hvp(v, outer.mul), point), curvature + scores.T * outer @ scores
     )
     torch.testing.assert_close(dense(ours.fisher, point), fisher)
+    if is_closed_form:
+        some = likelihood(policy, observations[::3], actions[::3])
+        torch.testing.assert_close(ours.fisher_on(slice(None, None, 3))(point), some.fisher(point))
 
 
 @pytest.mark.parametrize("form", ["trajectory", "causal", "step", "phi", "zero"])
