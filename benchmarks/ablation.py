@@ -9,9 +9,10 @@ import numpy as np
 
 from shsodm_garage.grids.grid import Cell, Grid
 from shsodm_garage.grids.reproduce import reproduce
+from shsodm_garage.report.comparisons import probe_ratio, stratified_bootstrap
 from shsodm_garage.report.formats import Table
 from shsodm_garage.report.series import Series
-from shsodm_garage.report.statistics import RESAMPLES, binned, final_return
+from shsodm_garage.report.statistics import binned, final_return
 from shsodm_garage.report.tables import MISSING, interval_text
 from shsodm_garage.settings.config import Config
 from shsodm_garage.settings.resolve import resolve
@@ -47,42 +48,11 @@ def ablation_table(everything: list[Series]) -> Table:
         returns = [f"{interval_text(final_return(s))}, n={len(s.curves)}" for s in row]
         ratio = MISSING
         if VARIANTS[name]:
-            ratio = "{:.2f} ({:.2f} to {:.2f})".format(*probe_ratio(curves[name], curves["None"]))
+            estimate = stratified_bootstrap(probe_ratio, curves[name], curves["None"])
+            ratio = interval_text(estimate, "{:.2f}".format)
         rows.append([name, *returns, ratio])
     caption = f"Final return at {STEPS:,} probes, with 95% bootstrap intervals over seeds."
     return Table(caption, ["Change", *TASKS, "Probe ratio"], rows)
-
-
-def probe_ratio(ours: list[np.ndarray], theirs: list[np.ndarray]) -> tuple[float, float, float]:
-    """Our probes over theirs to reach one return, as a geometric mean over tasks, and its interval.
-
-    Each task's curves are an array (seeds, bins).
-    """
-    rng = np.random.default_rng(0)
-
-    def ratio(resample: bool) -> float:
-        means = [
-            [(rng.choice(side, len(side)) if resample else side).mean(0) for side in pair]
-            for pair in zip(ours, theirs, strict=True)
-        ]
-        return float(np.exp(np.mean([np.log(_ratio(*pair)) for pair in means])))
-
-    low, high = np.percentile([ratio(True) for _ in range(RESAMPLES)], [2.5, 97.5])
-    return ratio(False), low, high
-
-
-def _ratio(ours: np.ndarray, theirs: np.ndarray) -> float:
-    """At three quarters of the climb that both curves make, short of either one's plateau."""
-    start, top = max(ours[0], theirs[0]), min(ours.max(), theirs.max())
-    level = min(start + 0.75 * (top - start), top)
-    return _first_crossing(ours, level) / _first_crossing(theirs, level)
-
-
-def _first_crossing(curve: np.ndarray, level: float) -> float:
-    """In bins, with each bin's value at its middle."""
-    end = int(np.argmax(curve >= level))
-    overshoot = (curve[end] - level) / (curve[end] - curve[end - 1]) if end else 0
-    return end + 0.5 - overshoot
 
 
 def _binned(series: Series) -> np.ndarray:

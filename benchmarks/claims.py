@@ -4,22 +4,27 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from scipy import stats
 
-from shsodm_garage.grids.grid import PAPER_ENVS
+from shsodm_garage.report.comparisons import welch_interval
 from shsodm_garage.report.formats import Table
 from shsodm_garage.report.series import Curve, Series
-from shsodm_garage.report.statistics import binned, final_return, max_average_return
+from shsodm_garage.report.statistics import (
+    Estimate,
+    binned,
+    final_return,
+    max_average_return,
+    mean_over_seeds,
+)
 from shsodm_garage.report.tables import MISSING
+from shsodm_garage.settings.resolve import PAPER_ENVS
 
 BINS = 100
-Statistic = Callable[[Series], tuple[float, ...]]  # The mean, then the standard deviation.
+Statistic = Callable[[Series], Estimate]
 
 
-def steadiness(series: Series) -> tuple[float, float]:
+def steadiness(series: Series) -> Estimate:
     """How much of its best climb so far a run holds on average, in percent."""
-    shares = [100 * _share_held(curve, series.end) for curve in series.curves]
-    return float(np.mean(shares)), float(np.std(shares, ddof=1)) if len(shares) > 1 else math.nan
+    return mean_over_seeds(np.array([100 * _share_held(c, series.end) for c in series.curves]))
 
 
 def _share_held(curve: Curve, end: int) -> float:
@@ -41,13 +46,13 @@ CLAIMS: dict[str, tuple[Statistic, str]] = {
 def claims_table(everything: list[Series]) -> Table:
     def variants(env: str, algo: str) -> list[Series]:
         found = [s for s in everything if (s.config.env, s.config.algo) == (env, algo)]
-        return [s for s in found if getattr(s.config, "hessian", None) != "zero"]
+        return [s for s in found if not s.curves[0].is_control]
 
     def cell(statistic: Statistic, rival: str, env: str) -> str:
         sides = [variants(env, "shsodm"), variants(env, rival)]
         if not all(sides):
             return MISSING
-        (ours,), theirs = sides[0], max(sides[1], key=lambda s: statistic(s)[0])
+        (ours,), theirs = sides[0], max(sides[1], key=lambda s: statistic(s).mean)
         return verdict(*lead(statistic, ours, theirs))
 
     envs = [env for env in PAPER_ENVS if variants(env, "shsodm")]
@@ -59,11 +64,7 @@ def lead(statistic: Statistic, ours: Series, theirs: Series) -> tuple[float, flo
     """The difference in means, and the half-width of Welch's interval: NaN with a lone seed."""
     if ours.end != theirs.end:
         raise ValueError(f"{ours.label} and {theirs.label} ran for different numbers of probes")
-    means, stds = np.array([statistic(side)[:2] for side in (ours, theirs)]).T
-    counts = np.array([len(ours.curves), len(theirs.curves)])
-    variances = stds**2 / counts
-    freedom = variances.sum() ** 2 / (variances**2 / (counts - 1)).sum()
-    return means[0] - means[1], stats.t.ppf(0.975, freedom) * math.sqrt(variances.sum())
+    return welch_interval(statistic(ours), len(ours.curves), statistic(theirs), len(theirs.curves))
 
 
 def verdict(difference: float, margin: float) -> str:

@@ -17,7 +17,10 @@ from shsodm_garage.store.folder import (
 )
 from shsodm_garage.store.outputs import csv_lines
 
-COLUMNS = (RETURN, "Policy/Entropy", "Step/KL", "Solver/Products", "Time/Direction")
+COLUMNS = (
+    *(RETURN, "Policy/Entropy", "Step/KL", "Solver/Products"),
+    *("Time/Direction", "Time/Epoch", "Time/CPU"),
+)
 
 
 def collect(source: Path, target: Path) -> None:

@@ -101,8 +101,11 @@ def reproduce(arguments: argparse.Namespace) -> None:
 def report(arguments: argparse.Namespace) -> None:
     from shsodm_garage.report import write_report
 
-    out = arguments.out or arguments.folder / "report"
-    print(write_report(arguments.folder, out))
+    given = vars(arguments)
+    options = {k: given[k] for k in ("x", "rows", "budget", "reach", "curves") if k in given}
+    first, envs = arguments.folder, _items(given.get("envs")) or []
+    out = arguments.out or (first.parent if first.is_file() else first) / "report"
+    print(write_report([first, *given.get("more", [])], out, envs=envs, **options))
     print(f"Report: {out / 'index.html'}")
 
 
@@ -197,5 +200,16 @@ def parser() -> argparse.ArgumentParser:
 
     add = command("report", report, "Make tables and figures from run folders.")
     add("folder", type=Path, metavar="DIR")
-    add("--out", type=Path, metavar="DIR", help="default: DIR/report")
+    add("more", type=Path, nargs="*", metavar="DIR", help="more folders, or CSV files of curves")
+    add("--out", type=Path, metavar="DIR", help="default: report, in the first DIR")
+    add("--x", choices=("steps", "time"), default="steps", help="the curves' axis (default: steps)")
+    add(
+        "--budget", metavar="STEPS", help="cut every run to this, such as 1e6, or to the 'shortest'"
+    )
+    many: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
+    add("--rows", **many, metavar="ROW", help="such as trpo 'shsodm hessian=zero as Control'")
+    add("--envs", **many, metavar="TASK", help="only these tasks")
+    add("--reach", **many, metavar="[TASK=]RETURN", help="count the steps to reach this return")
+    many |= {"action": "append", "dest": "curves", "metavar": ("TASK NAME FILE", "FILE")}
+    add("--curve", **many, help="another library's runs: CSVs of steps and return, or SB3 monitors")
     return top

@@ -5,7 +5,7 @@ from scipy import stats
 from benchmarks import claims
 from shsodm_garage.report.series import load_series
 from shsodm_garage.report.statistics import final_return
-from tests.report.test_report import write_run
+from tests.report.runs import write_run
 
 
 def write_seeds(root, values, **settings):
@@ -34,7 +34,7 @@ def test_steadiness_counts_only_what_is_given_back(tmp_path):
     write_run(tmp_path / "falls", [5, 15, 10, 10], seed=1)  # Holds 20 of 30.
     shares = [100, 200 / 3]
     expected = np.mean(shares), np.std(shares, ddof=1)
-    assert claims.steadiness(load_series(tmp_path)[0][0]) == pytest.approx(expected)
+    assert claims.steadiness(load_series(tmp_path)[0][0])[:2] == pytest.approx(expected)
 
 
 def test_verdicts(tmp_path):
@@ -45,8 +45,7 @@ def test_verdicts(tmp_path):
     write_seeds(tmp_path, [40, 90, 140], algo="vpg")
     write_seeds(tmp_path, [20], algo="ppo")
     write_seeds(tmp_path, [30], algo="ppo", clip_range=0.4)
-    with np.errstate(invalid="ignore"):  # Every run here is perfectly steady.
-        cells = dict(claims.claims_table(load_series(tmp_path)[0]).rows)
+    cells = dict(claims.claims_table(load_series(tmp_path)[0]).rows)
     assert cells["Higher max return than SCRN"] == "+90 ± 2: reproduced"
     assert cells["Higher max return than TRPO"] == "-100 ± 2: not reproduced"
     assert cells["Higher max return than VPG"] == "+10 ± 124: too few seeds"

@@ -5,7 +5,7 @@ from shsodm_garage.errors import UserError
 from shsodm_garage.grids.grid import Grid
 from shsodm_garage.report.series import load_series
 from shsodm_garage.store.folder import RunFolder
-from tests.report.test_report import write_run
+from tests.report.runs import write_run
 
 
 def finished_run(path, returns, **settings):
@@ -27,6 +27,13 @@ def test_only_a_longer_run_of_the_same_settings_replaces_a_kept_one(tmp_path):
     with pytest.raises(UserError, match="radius"):
         collect(tmp_path / "other", tmp_path / "kept")
     assert kept_returns(tmp_path / "kept") == [[1, 2, 3]]
+
+
+def test_both_clocks_are_kept(tmp_path):
+    finished_run(tmp_path / "runs/a", [1, 2], log={"Time/Epoch": 3, "Time/CPU": 2})
+    collect(tmp_path / "runs", tmp_path / "kept")
+    (curve,) = load_series(tmp_path / "kept")[0][0].curves
+    assert (list(curve.seconds), list(curve.cpu_seconds)) == ([3, 6], [2, 4])
 
 
 def test_a_grid_skips_collected_runs(tmp_path):

@@ -1,6 +1,6 @@
 from benchmarks.tuning import tuning_table
 from shsodm_garage.report.series import load_series
-from tests.report.test_report import write_run
+from tests.report.runs import write_run
 
 
 def test_rows_name_their_departures_from_the_preset_longest_first(tmp_path):

@@ -1,19 +1,25 @@
-"""The report's figures."""
+"""The report's figures, sized so that their text is legible at the width of a page."""
 
 import math
-from itertools import cycle
+import textwrap
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib import colormaps
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import EngFormatter
+from matplotlib.lines import Line2D
+from matplotlib.ticker import EngFormatter, LogLocator, MaxNLocator, NullFormatter
 
-from shsodm_garage.report.series import Series, method_order
-from shsodm_garage.report.statistics import binned, direction_cost, max_average_return
+from shsodm_garage.report.bars import direction_bars as direction_bars
+from shsodm_garage.report.looks import COLOURS as COLOURS
+from shsodm_garage.report.looks import Look, looks
+from shsodm_garage.report.series import Series, tasks
+from shsodm_garage.report.statistics import BINS, max_average_return, profile
 
 STYLE: dict[Any, Any] = {
     "font.size": 9,
+    "axes.titlesize": "medium",
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.axisbelow": True,
@@ -23,105 +29,112 @@ STYLE: dict[Any, Any] = {
     "savefig.dpi": 160,
     "savefig.bbox": "tight",
 }
-# Okabe and Ito's palette, which colour-blind readers can tell apart.
-COLOURS = {
-    "shsodm": "#d55e00",
-    "vr-shsodm": "#e69f00",
-    "scrn": "#0072b2",
-    "vr-scrn": "#56b4e9",
-    "trpo": "#009e73",
-    "vpg": "#888888",
-    "ppo": "#cc79a7",
-}
-MAX_POINTS = 100
+MAX_POINTS = BINS
+MAX_BANDS = 2  # More would overlap into mud, so the spread is then drawn as bars.
+MARKERS = 4  # On each line.
+AXES = {None: "Probes", "seconds": "Wall-clock seconds", "cpu_seconds": "CPU seconds"}
 
 
-def learning_curves(series: list[Series], labels: list[str] | None = None) -> Figure:
-    """A panel a task: the mean over seeds, and a band of one standard deviation."""
-    labels = labels or [s.label for s in series]
-    envs, colours = list(dict.fromkeys(s.config.env for s in series)), _colours(series, labels)
-    columns = 3 if len(envs) in (3, 5, 6) else min(len(envs), 2)
-    rows = math.ceil(len(envs) / columns)
-    figure = Figure((max(3.6 * columns, 5), 2.6 * rows + 0.4), layout="constrained")
-    panels = {env: figure.add_subplot(rows, columns, i + 1) for i, env in enumerate(envs)}
-    lines = {}
-    for s, label in zip(series, labels, strict=True):
-        edges = np.linspace(0, s.end, min(MAX_POINTS, *(len(c.steps) for c in s.curves)) + 1)
-        values, probes = (
-            np.array([binned(c, edges) for c in s.curves]),
-            (edges[1:] + edges[:-1]) / 2,
-        )
-        axes, mean, colour = panels[s.config.env], values.mean(0), colours[label]
-        marker = "o" if len(probes) == 1 else None
-        lines[label] = axes.plot(probes, mean, color=colour, linewidth=1.4, marker=marker)[0]
-        if len(values) > 1:
-            std = values.std(0, ddof=1)
-            axes.fill_between(probes, mean - std, mean + std, color=colour, alpha=0.17, linewidth=0)
-    for env, axes in panels.items():
-        counts = sorted({len(s.curves) for s in series if s.config.env == env})
-        seeds = str(counts[0]) if len(counts) == 1 else f"{counts[0]} to {counts[-1]}"
-        axes.set(
-            title=f"{env} (n = {seeds})", xlabel="Probes", ylabel="Average return", xlim=(0, None)
-        )
-        axes.xaxis.set_major_formatter(EngFormatter(sep=""))
-        axes.grid()
-    _legend(figure, {label: lines[label] for label in colours})
+def learning_curves(
+    series: list[Series],
+    labels: list[str] | None = None,
+    *,
+    clocks: Sequence[str | None] = (None,),
+    styles: dict[str, Look] | None = None,
+) -> Figure:
+    """A panel a task: the mean over seeds, and one standard deviation either side.
+
+    The axis is a `Curve`'s clock, or None for probes. Several give a row of panels for each task.
+    """
+    if labels:
+        series = [Series(s.curves, label) for s, label in zip(series, labels, strict=True)]
+    styles = {label: (styles or {}).get(label, look) for label, look in looks(series).items()}
+    places = [(env, clock) for env in tasks(series) for clock in clocks]
+    columns = len(clocks) if len(clocks) > 1 else 3 if len(places) in (3, 5, 6, 9) else 2
+    columns = min(columns, len(places))
+    rows = math.ceil(len(places) / columns)
+    size = (5, 3.2) if len(places) == 1 else (7, (2.1 if columns == 3 else 2.4) * rows)
+    figure = Figure(size, layout="constrained")
+    for i, (env, clock) in enumerate(places):
+        axes = figure.add_subplot(rows, columns, i + 1)
+        here = [s for s in series if s.config.env == env]
+        for s in here:
+            offset = (list(styles).index(s.label) + 0.5) / len(styles)
+            _draw(axes, *profile(s, clock), styles[s.label], offset, has_bands(series))
+        low, high = (pick(len(s.curves) for s in here) for pick in (min, max))
+        seeds = f"(n = {low})" if low == high else f"(n = {low} to {high})"
+        title = textwrap.fill(f"{env} {seeds.replace(' ', chr(160))}", 84 // max(columns, 2))
+        axes.set(title=title, xlabel=AXES[clock], ylabel="" if i % columns else "Average return")
+        _scale(axes, [profile(s, clock)[0][-1] for s in here], clock)
+    _legend(figure, styles)
     return figure
+
+
+def has_bands(series: Sequence[Series]) -> bool:
+    spread = [s.config.env for s in series if len(s.curves) > 1]
+    return all(spread.count(env) <= MAX_BANDS for env in spread)
+
+
+def _draw(
+    axes: Axes, x: np.ndarray, values: np.ndarray, look: Look, offset: float, band: bool
+) -> None:
+    """`offset` staggers the markers, so that no line's bars hide another's."""
+    mean = values.mean(0)
+    marked = sorted({int((i + offset) * len(x) / MARKERS) for i in range(MARKERS)})
+    axes.plot(x, mean, **look._asdict(), linewidth=1.3, markersize=4.5, markevery=marked)
+    if len(values) == 1:
+        return
+    std = values.std(0, ddof=1)
+    if band and len(x) > 1:
+        axes.fill_between(x, mean - std, mean + std, color=look.color, alpha=0.16, linewidth=0)
+    else:
+        bars: dict[str, Any] = {"elinewidth": 0.7, "capsize": 1.5, "capthick": 0.7, "zorder": 1.9}
+        axes.errorbar(x[marked], mean[marked], std[marked], fmt="none", color=look.color, **bars)
+
+
+def _scale(axes: Axes, ends: list[float], clock: str | None) -> None:
+    if clock and max(ends) > 10 * min(ends):  # The quickest line would shrink to a sliver.
+        axes.set_xscale("log")
+        axes.xaxis.set_major_locator(LogLocator(numticks=6))
+        axes.xaxis.set_minor_formatter(NullFormatter())
+    else:
+        axes.set_xlim(0, None)
+        axes.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10]))
+    axes.xaxis.set_major_formatter("{x:,g}" if clock else EngFormatter(sep=""))
+    axes.grid()
+
+
+def best_settings(series: list[Series], algos: Sequence[str]) -> list[Series]:
+    """Of each of `algos`, only each task's best variant, chosen as the paper's appendix does."""
+    kept = [s for s in series if s.config.algo not in algos or s.is_outside]
+    for algo in algos:
+        variants = [s for s in series if s.config.algo == algo and not s.is_outside]
+        is_swept = len({s.label for s in variants}) > 1
+        for env in tasks(variants):
+            here = [s for s in variants if s.config.env == env]
+            best = max(here, key=lambda s: max_average_return(s).mean)
+            label = f"{algo.upper()} (best setting for each task)" if is_swept else best.label
+            kept.append(Series(best.curves, label))
+    return kept
+
+
+def beside_best_ppo(series: list[Series]) -> list[Series]:
+    shown = [s for s in series if s.config.algo in ("shsodm", "trpo", "ppo")]
+    return best_settings(shown, ["ppo"])
 
 
 def ppo_comparison(series: list[Series]) -> Figure:
-    """SHSODM and TRPO beside each task's best PPO, chosen as the paper's appendix does."""
-    shown = [s for s in series if s.config.algo in ("shsodm", "trpo")]
-    labels = [s.label for s in shown]
-    for env in dict.fromkeys(s.config.env for s in series):
-        variants = [s for s in series if s.config.algo == "ppo" and s.config.env == env]
-        if variants:
-            shown.append(max(variants, key=lambda s: max_average_return(s).mean))
-            labels.append("PPO" if shown[-1].label == "PPO" else "PPO (best setting for each task)")
-    return learning_curves(shown, labels)
+    """SHSODM and TRPO beside each task's best PPO."""
+    return learning_curves(beside_best_ppo(series))
 
 
-def direction_bars(series: list[Series]) -> Figure:
-    """The time for 10³ policy updates, with the Hessian-vector products that each took."""
-    envs = list(dict.fromkeys(s.config.env for s in series))
-    colours = _colours(series, [s.label for s in series])
-    figure = Figure((max(5, 0.42 * len(envs) * (len(colours) + 1)), 3.2), layout="constrained")
-    axes, width, bars = figure.add_subplot(), 0.8 / len(colours), {}
-    for s in series:
-        seconds, products = direction_cost(s)
-        place = envs.index(s.config.env) - 0.4 + width * (list(colours).index(s.label) + 0.5)
-        bars[s.label] = axes.bar(place, 1000 * seconds, 0.92 * width, color=colours[s.label])
-        axes.bar_label(
-            bars[s.label], ["" if math.isnan(products) else f"{products:.0f} Hv"], size=7
-        )
-    batches = ", ".join(f"{size:,}" for size in sorted({s.config.batch_size for s in series}))
-    axes.set_xticks(range(len(envs)), envs)
-    axes.set(ylabel="Seconds for 1,000 updates", title=f"Finding the direction (batch {batches})")
-    axes.grid(axis="y")
-    _legend(figure, {label: bars[label] for label in colours})
-    return figure
-
-
-def _colours(series: list[Series], labels: list[str]) -> dict[str, Any]:
-    """Each algorithm's own colour, and black for one more variant. A sweep needs a palette."""
-    pairs = sorted(zip(series, labels, strict=True), key=lambda pair: method_order(pair[0]))
-    colours: dict[str, Any] = {}
-    for s, label in pairs:
-        own = COLOURS[s.config.algo]
-        colours.setdefault(label, "black" if own in colours.values() else own)
-    if len(set(colours.values())) == len(colours):
-        return colours
-    palette = [colormaps["tab20"](i) for i in (*range(0, 20, 2), *range(1, 20, 2))]
-    return dict(zip(colours, cycle(palette), strict=False))
-
-
-def _legend(figure: Figure, handles: dict[str, Any]) -> None:
-    fits = int(figure.get_figwidth() / (0.55 + 0.065 * max(map(len, handles))))
-    rows = math.ceil(len(handles) / max(1, fits))
+def _legend(figure: Figure, styles: dict[str, Look]) -> None:
+    labels = [textwrap.fill(label, 60) for label in styles]
+    longest = max(len(line) for label in labels for line in label.split("\n"))
+    rows = math.ceil(len(labels) / max(1, int(figure.get_figwidth() / (0.65 + 0.062 * longest))))
+    handles = [
+        Line2D([], [], **s._asdict(), linewidth=1.3, markersize=4.5) for s in styles.values()
+    ]
     # Below the figure, where a long legend lengthens the image and leaves the panels alone.
-    place: dict[str, Any] = {
-        "loc": "upper center",
-        "bbox_to_anchor": (0.5, 0),
-        "ncols": math.ceil(len(handles) / rows),
-    }
-    figure.legend(list(handles.values()), list(handles), **place)
+    place: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "handlelength": 3.4}
+    figure.legend(handles, labels, ncols=math.ceil(len(labels) / rows), **place)

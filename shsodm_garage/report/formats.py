@@ -8,12 +8,8 @@ import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-LATEX = {
-    **{character: "\\" + character for character in "&%$#_{}"},
-    **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"},
-    **{"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}"},
-    **{"±": r"$\pm$", "–": "--", "\n": " "},
-}
+from shsodm_garage.report.latex import tabulate
+from shsodm_garage.report.latex_text import LATEX as LATEX
 
 
 class Table(NamedTuple):
@@ -49,23 +45,17 @@ def to_csv(table: Table) -> str:
 
 
 def to_latex(table: Table) -> str:
-    def escape(value: Any) -> str:
-        return str(value).translate(str.maketrans(LATEX))
-
-    header, *rows = (" & ".join(map(escape, row)) + r" \\" for row in (table.header, *table.rows))
-    lines = [r"\begin{table}", r"\centering\small", rf"\caption{{{escape(table.caption)}}}"]
-    lines += [
-        rf"\begin{{tabular}}{{l{'c' * (len(table.header) - 1)}}}",
-        r"\hline",
-        header,
-        r"\hline",
-    ]
-    return "\n".join([*lines, *rows, r"\hline", r"\end{tabular}", r"\end{table}", ""])
+    return tabulate(table.caption, [list(map(str, row)) for row in (table.header, *table.rows)])
 
 
 def to_html(table: Table) -> str:
-    def line(tag: str, row: Sequence[Any]) -> str:
-        return "<tr>" + "".join(f"<{tag}>{html.escape(str(x))}</{tag}>" for x in row) + "</tr>"
+    def cell(tag: str, text: str) -> str:
+        may_wrap = ' class="long"' if len(text) > 30 else ""
+        return f"<{tag}{may_wrap}>{html.escape(text)}</{tag}>"
 
-    lines = [f"<caption>{html.escape(table.caption)}</caption>", line("th", table.header)]
-    return "\n".join(["<table>", *lines, *(line("td", row) for row in table.rows), "</table>"])
+    def line(tag: str, row: Sequence[Any]) -> str:
+        return "<tr>" + "".join(cell(tag, str(value)) for value in row) + "</tr>"
+
+    lines = [f"<caption>{html.escape(table.caption)}</caption>"] if table.caption else []
+    lines += [line("th", table.header), *(line("td", row) for row in table.rows)]
+    return "\n".join(["<table>", *lines, "</table>"])

@@ -1,43 +1,19 @@
-"""Run folders, grouped into series whose runs differ in their seed alone."""
+"""Runs, grouped into series whose runs differ in their seed alone."""
 
 import json
 from collections import defaultdict
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from shsodm_garage.errors import UserError
+from shsodm_garage.report import selection
+from shsodm_garage.report.curves import Curve
+from shsodm_garage.report.labels import departures, name_rows
+from shsodm_garage.report.sources import read_curves
 from shsodm_garage.settings.config import CONFIGS, Config
 from shsodm_garage.settings.resolve import PAPER_ENVS
-from shsodm_garage.store.folder import RETURN, STEPS, RunFolder, find_runs
-
-
-@dataclass(frozen=True)
-class Curve:
-    """One run, by epoch."""
-
-    name: str
-    config: Config
-    steps: np.ndarray  # Probes so far, at each epoch's end.
-    returns: np.ndarray
-    direction_seconds: np.ndarray
-    products: np.ndarray
-
-    @property
-    def is_complete(self) -> bool:
-        return bool(self.steps[-1] >= self.config.steps)
-
-    @property
-    def end(self) -> int:
-        """Without the last epoch's overshoot."""
-        return int(min(self.steps[-1], self.config.steps))
-
-    def until(self, steps: int) -> "Curve":
-        """The run as if it had been asked for at most `steps`."""
-        update = {"steps": min(steps, self.config.steps)}
-        return replace(self, config=self.config.model_copy(update=update))
 
 
 @dataclass(frozen=True)
@@ -54,72 +30,76 @@ class Series:
         """The probes that every run has reached."""
         return min(curve.end for curve in self.curves)
 
+    @property
+    def is_outside(self) -> bool:
+        return self.curves[0].is_outside
 
-def load_series(root: Path) -> tuple[list[Series], list[str]]:
-    """The series under `root` in display order, and a note on each run that was left out."""
-    if not root.is_dir():
-        raise UserError(f"{root} is not a folder")
-    groups, notes = defaultdict(list), []
-    for folder in find_runs(root):
-        name = folder.path.relative_to(root).as_posix()
-        try:
-            curve = _read_curve(folder, name)
-        except (UserError, OSError) as error:
-            notes.append(f"Left out {name}: {error}")
-            continue
-        groups[json.dumps(_settings(curve.config), sort_keys=True)].append(curve)
-    if not groups:
-        raise UserError("\n".join([f"no run under {root} has any results", *notes]))
-    kept = [_one_curve_a_seed(curves, notes) for _, curves in sorted(groups.items())]
-    configs = [curves[0].config for curves in kept]
-    series = [Series(curves, _label(curves[0].config, configs)) for curves in kept]
-    return sorted(series, key=_display_order), notes
+    @property
+    def seeds(self) -> str:
+        """Another library's file may not say which seed it had."""
+        return " ".join(str(c.config.seed) if c.config.seed >= 0 else "?" for c in self.curves)
 
 
-def _read_curve(folder: RunFolder, name: str) -> Curve:
-    config, rows = folder.read_config(), folder.read_progress()
-    keys = (STEPS, RETURN, "Time/Direction", "Solver/Products")
-    try:
-        table = np.array([[float(row.get(key) or "nan") for key in keys] for row in rows])
-    except ValueError as error:
-        raise UserError(f"progress.csv is damaged: {error}") from None
-    table = table.reshape(-1, len(keys))
-    table = table[np.isfinite(table[:, :2]).all(1)]
-    if len(table) == 0:
-        raise UserError("it has no returns yet")
-    if (np.diff(table[:, 0], prepend=0) <= 0).any():
-        raise UserError("TotalEnvSteps does not rise from row to row")
-    return Curve(name, config, *table.T)
+def load_series(
+    root: Path | Sequence[Path],
+    *,
+    rows: Sequence[str] = (),
+    envs: Sequence[str] = (),
+    budget: str | float | None = None,
+    curves: Sequence[Sequence[str | Path]] = (),
+) -> tuple[list[Series], list[str]]:
+    """The series under `root` in display order, and a note on each run that was left out.
+
+    The keywords are the flags of `shsodm report`, which docs/report.md describes.
+    """
+    roots = [Path(root)] if isinstance(root, str | Path) else list(map(Path, root))
+    steps = None if budget in (None, selection.SHORTEST) else selection.parse_budget(budget or 0)
+    found, notes = read_curves(roots, curves)
+    where = ", ".join(map(str, roots))
+    if not found:
+        raise UserError("\n".join([f"no run under {where} has any results", *notes]))
+    found = selection.choose(found, rows, envs, notes)
+    if budget is not None:
+        scored = [s for s in pool(found, []) if s.config.purpose == "returns"]
+        ends = {s.config.env: s.end for s in sorted(scored, key=lambda s: -s.end)}
+        longest = max(curve.end for curve in found)
+        found = selection.cut(found, dict.fromkeys(ends, steps) if steps else ends, notes)
+        if not found:
+            raise UserError(f"no run reaches --budget {budget}: the longest has {longest:,} steps")
+    return pool(found, notes), notes
+
+
+def pool(curves: Sequence[Curve], notes: list[str]) -> list[Series]:
+    """Runs with other settings, another budget or other edits are other series."""
+    groups = defaultdict(list)
+    for curve in curves:
+        groups[json.dumps([curve.settings, curve.edits, curve.row], sort_keys=True)].append(curve)
+    presets = defaultdict(list)
+    for _, group in sorted(groups.items()):
+        apart = (False, "") if group[0].row else (group[0].is_outside, group[0].config.preset)
+        presets[apart].append(Series(_one_curve_a_seed(group, notes), ""))
+    return [series for preset in sorted(presets) for series in relabelled(presets[preset])]
+
+
+def relabelled(everyone: Sequence[Series]) -> list[Series]:
+    """The series in display order, with labels that tell just these apart."""
+    labels = name_rows([series.curves[0] for series in everyone])
+    named = [Series(s.curves, label) for s, label in zip(everyone, labels, strict=True)]
+    places = {label: place for place, label in enumerate(row_labels(named))}
+    return sorted(named, key=lambda s: (task_order(s.config.env), places[s.label]))
 
 
 def _one_curve_a_seed(curves: list[Curve], notes: list[str]) -> list[Curve]:
     """A copy is no new seed, and a run that has just begun should not cut finished ones short."""
-    by_seed: dict[int, Curve] = {}
+    by_seed: dict[Any, Curve] = {}
     any_complete = any(curve.is_complete for curve in curves)
     for curve in sorted(curves, key=lambda curve: -curve.end):
+        seed = curve.config.seed if curve.config.seed >= 0 else curve.returns.tobytes()
         if any_complete and not curve.is_complete:
             notes.append(f"Left out {curve.name}: unfinished, at {curve.end:,} steps")
-        elif by_seed.setdefault(curve.config.seed, curve) is not curve:
-            notes.append(f"Left out {curve.name}: same seed as {by_seed[curve.config.seed].name}")
-    return [by_seed[seed] for seed in sorted(by_seed)]
-
-
-def _settings(config: Config) -> dict[str, Any]:
-    return {**config.learning_settings(), "seed": None, "preset": config.preset}
-
-
-def _label(config: Config, everyone: list[Config]) -> str:
-    """The algorithm, and each setting that tells its variants apart on some task."""
-    values = defaultdict(set)
-    for other in everyone:
-        if all(
-            getattr(other, key) == getattr(config, key) for key in ("algo", "preset", "purpose")
-        ):
-            for key, value in _settings(other).items():
-                values[key, other.env].add(json.dumps(value, sort_keys=True))
-    varied = {key for (key, _), seen in values.items() if len(seen) > 1}
-    parts = [f"{key}={value}" for key, value in _settings(config).items() if key in varied]
-    return config.algo.upper() + (f" ({', '.join(parts)})" if parts else "")
+        elif by_seed.setdefault(seed, curve) is not curve:
+            notes.append(f"Left out {curve.name}: same seed as {by_seed[seed].name}")
+    return sorted(by_seed.values(), key=lambda curve: curve.config.seed)
 
 
 def task_order(env: str) -> tuple[int, str]:
@@ -127,8 +107,20 @@ def task_order(env: str) -> tuple[int, str]:
 
 
 def method_order(series: Series) -> tuple[int, str]:
-    return list(CONFIGS).index(series.config.algo), series.label
+    is_ours = series.config.algo in CONFIGS and not series.is_outside
+    return list(CONFIGS).index(series.config.algo) if is_ours else len(CONFIGS), series.label
 
 
-def _display_order(series: Series) -> tuple[Any, ...]:
-    return series.config.preset, task_order(series.config.env), method_order(series)
+def tasks(series: Sequence[Series]) -> list[str]:
+    return sorted({s.config.env for s in series}, key=task_order)
+
+
+def row_labels(series: Sequence[Series]) -> list[str]:
+    """In the order that the user chose, or else by method, with the preset's own settings first."""
+
+    def order(s: Series) -> tuple[Any, ...]:
+        curve, (method, label) = s.curves[0], method_order(s)
+        distance = bool(curve.edits), curve.is_control, bool(departures(curve))
+        return curve.row[0] if curve.row else 0, method, distance, -s.config.steps, label
+
+    return list(dict.fromkeys(s.label for s in sorted(series, key=order)))

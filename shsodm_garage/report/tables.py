@@ -1,14 +1,18 @@
 """The report's tables."""
 
 import math
+from collections.abc import Callable, Mapping, Sequence
 
+from shsodm_garage.report.comparisons import Standing, reach_levels, standings
 from shsodm_garage.report.formats import Table
-from shsodm_garage.report.series import Series, method_order, task_order
+from shsodm_garage.report.labels import probes_text
+from shsodm_garage.report.series import Series, row_labels, tasks
 from shsodm_garage.report.statistics import (
     Estimate,
     direction_cost,
     final_return,
     max_average_return,
+    reach,
 )
 
 # The paper's Table 2: mean and standard deviation over 5 seeds, at 10⁷ probes, on the -v2 tasks.
@@ -29,50 +33,82 @@ PUBLISHED = {
     "Hopper-v4": {"shsodm": (1856, 74), "scrn": (1473, 318), "trpo": (1752, 86), "vpg": (1779, 67)},
 }
 MISSING = "–"
+CLOCKS = {"seconds": "wall-clock", "cpu_seconds": "CPU"}
 
 
-def max_return_table(series: list[Series]) -> Table:
-    """The paper's Table 2 for one preset, with methods as rows so that sweeps fit."""
-    envs = sorted({s.config.env for s in series}, key=task_order)
-    cells = {
-        (
-            s.label,
-            s.config.env,
-        ): f"{_spread(max_average_return(s))} (n={len(s.curves)}, {_probes(s.end)})"
-        for s in series
-    }
-    ordered, rows = sorted(series, key=method_order), []
-    for algo in dict.fromkeys(s.config.algo for s in ordered):
-        for label in dict.fromkeys(s.label for s in ordered if s.config.algo == algo):
-            rows.append([label, *(cells.get((label, env), MISSING) for env in envs)])
-        published = [PUBLISHED.get(env, {}).get(algo) for env in envs]
-        if any(published):
-            theirs = [f"{p[0]} ± {p[1]} (n=5, 10M)" if p else MISSING for p in published]
-            rows.append([f"{algo.upper()}, published (-v2)", *theirs])
+def max_return_table(series: list[Series], published: bool = True) -> Table:
+    """The paper's Table 2, with methods as rows so that sweeps fit."""
+    header, rows = _by_task(series, lambda s: _spread(s, max_average_return(s)))
+    algos = {s.label: s.config.algo for s in series if not s.is_outside}
+    for algo in dict.fromkeys(algos.values()) if published else ():
+        figures = [PUBLISHED.get(env, {}).get(algo) for env in header[1:]]
+        if any(figures):
+            cells = [f"{p[0]} ± {p[1]} (n=5, 10M)" if p else MISSING for p in figures]
+            last = max(i for i, row in enumerate(rows) if algos.get(row[0]) == algo)
+            rows.insert(last + 1, [f"{algo.upper()}, published (-v2)", *cells])
     caption = "Max average return ± standard deviation (seeds, probes)"
-    return Table(f"{caption}, preset {series[0].config.preset}.", ["Method", *envs], rows)
+    return Table(_caption(caption, series), header, rows)
+
+
+def final_return_table(series: list[Series]) -> Table:
+    caption = _caption("Final return ± standard deviation (seeds, probes)", series)
+    return Table(caption, *_by_task(series, lambda s: _spread(s, final_return(s))))
 
 
 def interval_table(series: list[Series]) -> Table:
     header = ["Task", "Method", "n", "Probes", "Max average return", "Final return"]
     rows = [
-        [s.config.env, s.label, len(s.curves), _probes(s.end)]
+        [s.config.env, s.label, len(s.curves), probes_text(s.end)]
         + [interval_text(statistic(s)) for statistic in (max_average_return, final_return)]
         for s in series
     ]
-    caption = "Means, with 95% bootstrap intervals over seeds"
-    return Table(f"{caption}, preset {series[0].config.preset}.", header, rows)
+    return Table(_caption("Means, with 95% bootstrap intervals over seeds", series), header, rows)
+
+
+def across_tasks_table(series: list[Series], found: dict[str, Standing] | None = None) -> Table:
+    """`found` saves working out the `standings` again."""
+    rows = [
+        [label, len(row), sum(len(s.curves) for s in row)]
+        + [interval_text(x, "{:.2f}".format) if x else MISSING for x in (score, beaten)]
+        for label, (row, score, beaten) in (found or standings(series)).items()
+    ]
+    caption = (
+        "Across tasks: the interquartile mean (IQM) of normalised final returns, and the "
+        f"probability that a run of {rows[0][0]} ends above one of the row, with 95% stratified "
+        "bootstrap intervals"
+    )
+    header = ["Method", "Tasks", "Runs", "IQM", "Probability of improvement"]
+    return Table(_caption(caption, series), header, rows)
+
+
+def reach_table(
+    series: list[Series], levels: Mapping[str, float] | None = None, clock: str | None = None
+) -> Table:
+    goals = {**reach_levels(series), **(levels or {})}
+
+    def amount(value: float) -> str:
+        return "never" if math.isinf(value) else _number(value) if clock else probes_text(value)
+
+    def cell(s: Series) -> str:
+        needed = reach(s, goals[s.config.env], clock)
+        return "not reached" if math.isinf(needed.mean) else interval_text(needed, amount)
+
+    header, rows = _by_task([s for s in series if s.config.env in goals], cell)
+    header[1:] = [f"{task} ({goals[task]:g})" for task in header[1:]]
+    unit = f"Seconds of {CLOCKS[clock]} time" if clock else "Probes"
+    caption = f"{unit} until the mean curve reaches the return in brackets, with 95% intervals"
+    return Table(_caption(caption, series), header, rows)
 
 
 def numbers_table(series: list[Series]) -> Table:
-    """Everything in the two tables above, as numbers."""
+    """The returns of each series, as numbers."""
     header = ["preset", "task", "method", "n", "seeds", "probes"]
     header += [f"{kind}_{field}" for kind in ("max", "final") for field in Estimate._fields]
     rows = []
     for s in series:
-        seeds = " ".join(str(curve.config.seed) for curve in s.curves)
-        published = PUBLISHED.get(s.config.env, {}).get(s.config.algo, (math.nan, math.nan))
-        about = [s.config.preset, s.config.env, s.label, len(s.curves), seeds, s.end]
+        figures = {} if s.is_outside else PUBLISHED.get(s.config.env, {})
+        published = figures.get(s.config.algo, (math.nan, math.nan))
+        about = [s.config.preset, s.config.env, s.label, len(s.curves), s.seeds, s.end]
         rows.append([*about, *max_average_return(s), *final_return(s), *published])
     return Table("", [*header, "published_mean", "published_std"], rows)
 
@@ -84,25 +120,53 @@ def direction_table(series: list[Series]) -> Table:
         seconds, products = direction_cost(s)
         costs = [MISSING if math.isnan(x) else f"{x:.1f}" for x in (1000 * seconds, products)]
         rows.append([s.config.env, s.label, len(s.curves), s.config.batch_size, *costs])
-    caption = "Cost of a policy update, line search included"
-    return Table(f"{caption}, preset {series[0].config.preset}.", header, rows)
+    return Table(_caption("Cost of a policy update, line search included", series), header, rows)
+
+
+def runs_table(series: list[Series]) -> Table:
+    rows = [
+        [s.config.env, s.label, probes_text(s.end), s.seeds, "; ".join(c.name for c in s.curves)]
+        for s in series
+    ]
+    header = ["Task", "Method", "Probes", "Seeds", "Runs"]
+    return Table(_caption("The runs pooled in each row", series), header, rows)
+
+
+def _by_task(
+    series: Sequence[Series], cell: Callable[[Series], str]
+) -> tuple[list[str], list[list[str]]]:
+    """A header and rows, with a row for each label and a column for each task."""
+    envs, cells = tasks(series), {(s.label, s.config.env): cell(s) for s in series}
+    if len(cells) < len(series):
+        raise ValueError("two series of one task have the same label: see `relabelled`")
+    rows = [
+        [label, *(cells.get((label, env), MISSING) for env in envs)] for label in row_labels(series)
+    ]
+    return ["Method", *envs], rows
+
+
+def _caption(text: str, series: Sequence[Series]) -> str:
+    presets = sorted({s.config.preset for s in series if not s.is_outside})
+    plural = "s" if len(presets) > 1 else ""
+    return f"{text}, preset{plural} {' and '.join(presets)}." if presets else f"{text}."
 
 
 def _number(value: float) -> str:
-    return f"{value:.0f}" if abs(value) >= 10 else f"{value:.2g}"
+    return f"{value:.0f}" if abs(value) >= 9.95 else f"{value:.2g}"
 
 
-def _spread(estimate: Estimate) -> str:
-    return _number(estimate.mean) + (
-        "" if math.isnan(estimate.std) else f" ± {_number(estimate.std)}"
-    )
+def _spread(series: Series, estimate: Estimate) -> str:
+    spread = "" if math.isnan(estimate.std) else f" ± {_number(estimate.std)}"
+    return f"{_number(estimate.mean)}{spread} (n={len(series.curves)}, {probes_text(series.end)})"
 
 
-def interval_text(estimate: Estimate) -> str:
-    if math.isnan(estimate.low):
-        return _number(estimate.mean)
-    return f"{_number(estimate.mean)} ({_number(estimate.low)} to {_number(estimate.high)})"
-
-
-def _probes(count: int) -> str:
-    return f"{count / 1e6:.3g}M" if count >= 999_500 else f"{count / 1e3:.3g}k"
+def interval_text(estimate: Estimate, number: Callable[[float], str] = _number) -> str:
+    """Resamples that all agree show too few seeds, not certainty, so they give no interval."""
+    values = mean, low, high = estimate.mean, estimate.low, estimate.high
+    if math.isnan(low) or math.isclose(low, high):
+        return number(mean)
+    texts = [number(value) for value in values]
+    if number is _number and texts[0] in texts[1:]:  # Rounding would put a bound on the mean.
+        digits = math.ceil(-math.log10(max(min(mean - low, high - mean), 1e-6)))
+        texts = [f"{value:.{max(digits, 1)}f}" for value in values]
+    return "{} ({} to {})".format(*texts)

@@ -1,0 +1,125 @@
+"""What a section of the report holds: its tables, its captioned figures and its notes."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from statistics import fmean
+from typing import NamedTuple
+
+from matplotlib.figure import Figure
+
+from shsodm_garage.report import bars, figures, tables
+from shsodm_garage.report.comparisons import Standing, reach_levels, scales, standings
+from shsodm_garage.report.formats import Table
+from shsodm_garage.report.looks import Look
+from shsodm_garage.report.remarks import remarks
+from shsodm_garage.report.sections import MAX_LINES, Section
+from shsodm_garage.report.series import Series, tasks
+from shsodm_garage.report.statistics import (
+    BINS,
+    common_clock,
+    direction_cost,
+    final_return,
+    with_clock,
+)
+
+
+class Picture(NamedTuple):
+    kind: str  # Its file's name begins with this.
+    figure: Figure
+    caption: str  # Without one, it is saved but not shown.
+
+
+class Contents:
+    """`levels` are the returns to reach, by task, and `x` is "steps" or "time"."""
+
+    def __init__(self, section: Section, x: str, levels: Mapping[str, float]) -> None:
+        self._section, self._levels = section, levels
+        scored = section.scored
+        self._clock = common_clock(scored) if x == "time" else None
+        self._drawn = with_clock(scored, self._clock) if self._clock else scored
+        self._standings: dict[str, Standing] = standings(scored) if scored else {}
+        if len(self._standings) < 2 and all(len(s.series) < 2 for s in self._standings.values()):
+            self._standings = {}
+
+    def tables(self, published: bool) -> Iterator[Table]:
+        if scored := self._section.scored:
+            yield tables.max_return_table(scored, published and self._section.is_main)
+            yield tables.interval_table(scored)
+        if self._standings:
+            yield tables.across_tasks_table(scored, self._standings)
+        levels = {**reach_levels(scored), **self._levels}
+        if levels.keys() & tasks(scored):
+            yield tables.reach_table(scored, levels)
+        if self._clock and levels.keys() & tasks(self._drawn):
+            yield tables.reach_table(self._drawn, levels, self._clock)
+
+    def pictures(self, styles: dict[str, Look]) -> Iterator[Picture]:
+        ppo = [s for s in self._drawn if s.config.algo == "ppo" and not s.is_outside]
+        others = [s for s in self._drawn if not any(s is variant for variant in ppo)]
+        is_swept = len({s.label for s in ppo}) > 1 and bool(others) and not ppo[0].curves[0].row
+        if shown := others if is_swept else self._drawn:
+            yield self._curves("curves", "Learning curves", shown, styles)
+        beside = figures.beside_best_ppo(self._drawn)
+        if ppo and others and (is_swept or len(beside) < len(shown)):
+            title = "PPO's best setting on each task, beside SHSODM and TRPO"
+            picture = self._curves("ppo", title, beside, styles)
+            # Without a sweep, the page would show the same lines a second time.
+            yield picture if is_swept else picture._replace(caption="")
+        if sum(len(row.series) > 1 for row in self._standings.values()) > 1:
+            caption = "Final returns across tasks, with 95% stratified bootstrap intervals. "
+            caption += "A point stands alone where a task has one seed, or all resamples agree."
+            yield Picture("across-tasks", bars.across_tasks(self._standings, styles), caption)
+        if timed := [s for s in self._section.timed if direction_cost(s)[0] > 0]:
+            batches = " or ".join(f"{n:,}" for n in sorted({s.config.batch_size for s in timed}))
+            caption = (
+                f"The mean cost of a policy update, line search included, at a batch of {batches}. "
+                "These are the runs' own clocks, so they compare only on one idle machine."
+            )
+            yield Picture("direction-time", bars.direction_bars(_few(timed), styles), caption)
+
+    def _curves(
+        self, kind: str, title: str, series: list[Series], styles: dict[str, Look]
+    ) -> Picture:
+        shown = _few(series)
+        spread = "Bands" if figures.has_bands(shown) else "Bars"
+        caption = f"{title}: the training return averaged over n seeds, in at most {BINS} bins."
+        if any(len(s.curves) > 1 for s in shown):
+            caption += f" {spread} span one standard deviation either side."
+        if self._clock:
+            caption += " A line ends when its quickest seed does."
+        if len(shown) < len(series):
+            caption += " Only the best of the many rows are drawn; --rows picks others."
+        figure = figures.learning_curves(shown, clocks=[self._clock], styles=styles)
+        return Picture(kind, figure, caption)
+
+    def notes(self) -> Iterator[str]:
+        scored = self._section.scored
+        yield from remarks(scored)
+        if any(standing.score for standing in self._standings.values()):
+            used = tasks(next(iter(self._standings.values())).series)
+            spans = [
+                f"{t} {a:.4g} and {b:.4g}" for t, (a, b) in scales(scored).items() if t in used
+            ]
+            yield f"In the IQM, these returns score 0 and 1: {'; '.join(spans)}."
+        elif self._standings:
+            yield "There is no IQM, since on some task no row ends above its first return."
+        if self._clock:
+            curves = [curve for s in scored for curve in s.curves]
+            lacking = [curve.name for curve in curves if getattr(curve, self._clock) is None]
+            if lacking:
+                which = "every run" if len(lacking) == len(curves) else ", ".join(lacking)
+                yield f"Not drawn against time, for lack of Time/Epoch or seconds: {which}."
+
+
+def _few(series: list[Series]) -> list[Series]:
+    """As many lines as a reader can follow, unless the user chose them."""
+    if len({s.label for s in series}) <= MAX_LINES or series[0].curves[0].row:
+        return series
+    series = figures.best_settings(series, list(dict.fromkeys(s.config.algo for s in series)))
+    scale, scores = scales(series), defaultdict(list)
+    for s in series:
+        low, high = scale.get(s.config.env, (0, math.inf))
+        scores[s.label].append((final_return(s).mean - low) / (high - low))
+    best = sorted(scores, key=lambda label: -fmean(scores[label]))[:MAX_LINES]
+    return [s for s in series if s.label in best]

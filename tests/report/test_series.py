@@ -1,0 +1,154 @@
+import re
+
+import pytest
+
+from shsodm_garage.errors import UserError
+from shsodm_garage.report.remarks import remarks
+from shsodm_garage.report.sections import sections
+from shsodm_garage.report.series import load_series
+from shsodm_garage.report.statistics import direction_cost, final_return, max_average_return
+from shsodm_garage.store.folder import RunFolder
+from tests.report.runs import summary, write_file, write_run
+
+
+def test_runs_pool_only_if_their_settings_agree(tmp_path):
+    write_run(tmp_path / "a", [1, 2], seed=0, radius=0.1)
+    write_run(tmp_path / "b", [1, 2], seed=1, radius=0.1, workers=2)
+    write_run(tmp_path / "c", [1, 2], seed=2, radius=0.2)
+    write_run(tmp_path / "d copy", [1, 2], seed=0, radius=0.1)
+    write_run(tmp_path / "e begun", [1], seed=3, radius=0.1, steps=200)
+    write_run(tmp_path / "f damaged", ["x"], seed=4)
+    series, notes = load_series(tmp_path)
+    assert [(s.label, s.seeds) for s in series] == [
+        ("SHSODM (radius=0.1)", "0 1"),
+        ("SHSODM (radius=0.2)", "2"),
+    ]
+    assert sorted(note.split()[2] for note in notes) == ["d", "e", "f"]
+
+
+@pytest.fixture
+def budgets(tmp_path):
+    write_run(tmp_path / "full/0", [1, 2, 30], seed=0)
+    write_run(tmp_path / "full/1", [1, 4, 50], seed=1)
+    write_run(tmp_path / "short/2", [1, 6], seed=2)
+    return tmp_path
+
+
+def test_a_short_run_never_cuts_a_finished_one(budgets):
+    long, short = load_series(budgets)[0]
+    assert (long.label, max_average_return(long).mean) == ("SHSODM (steps=0.3k)", 40)
+    assert (short.label, max_average_return(short).mean) == ("SHSODM (steps=0.2k)", 6)
+
+
+@pytest.mark.parametrize("budget", [200, "2e2", "0.2k", "shortest"])
+def test_a_common_budget_pools_them(budgets, budget):
+    (series,), notes = load_series(budgets, budget=budget)
+    assert (series.seeds, max_average_return(series).mean, notes) == ("0 1 2", 4, [])
+    assert "SHSODM on Hopper-v4 pools runs from full, short." in remarks([series])
+
+
+def test_a_run_short_of_the_budget_is_left_out(budgets):
+    series, notes = load_series(budgets, budget=250)
+    assert [(s.seeds, s.end) for s in series] == [("0 1", 250)]
+    assert notes == ["Left out short/2: 200 steps, short of 250"]
+
+
+def test_several_folders_count_a_run_once(budgets):
+    assert load_series([budgets / "full", budgets, budgets / "short"])[1] == []
+    assert summary([budgets / "full", budgets / "short"]) == summary(budgets)
+
+
+def test_unfinished_runs_alone_are_shown_as_such(tmp_path):
+    write_run(tmp_path / "a", [1, 2], steps=900)
+    write_run(tmp_path / "b", [1], steps=900, seed=1)
+    assert "the 100 of 900 steps" in next(remarks(load_series(tmp_path)[0]))
+
+
+def test_a_run_that_ends_without_returns_still_counts(tmp_path):
+    write_run(tmp_path / "a", [10, 90, 90])
+    write_run(tmp_path / "b", ["nan", 10, "nan"], seed=1)
+    series, notes = load_series(tmp_path)
+    assert (final_return(series[0]).mean, notes) == (pytest.approx(50), [])
+    assert any(note.startswith("b: 2 of 3 epochs") for note in remarks(series))
+
+
+def test_edited_launchers_stay_apart(tmp_path):
+    for seed, edits in enumerate([[], ["a wider policy"], ["a wider policy"], ["no baseline"]]):
+        write_run(tmp_path / str(seed), [1], seed=seed)
+        RunFolder(tmp_path / str(seed)).update_record(edited=edits)
+    assert [row[:2] for row in summary(tmp_path)] == [
+        ("SHSODM", "0"),
+        ("SHSODM (edited)", "1 2"),
+        ("SHSODM (edited, variant 2)", "3"),
+    ]
+    assert sum("a wider policy" in note for note in remarks(load_series(tmp_path)[0])) == 1
+
+
+def test_the_control_is_credited_with_no_products(tmp_path):
+    for hessian in ("step", "zero"):
+        write_run(tmp_path / hessian, [1], log={"Solver/Products": 1}, hessian=hessian)
+    assert [direction_cost(s) for s in load_series(tmp_path)[0]] == [(0.5, 1), (0.5, 0)]
+
+
+def test_a_search_gets_a_section_of_its_own(tmp_path):
+    write_run(tmp_path / "full", [1, 2])
+    write_run(tmp_path / "tuned", [1] * 30, preset="tuned")
+    write_file(tmp_path / "outside/Hopper-v4/SAC/seed0.csv", "steps,return\n300,1\n")
+    for i in range(1, 11):
+        write_run(tmp_path / f"search/{i}", [1], radius=i, trace=1 / i, lanczos_steps=i)
+        write_file(tmp_path / f"sweep/Hopper-v4/rate-{i}/seed0.csv", "steps,return\n100,1\n")
+    found = {s.name: [x.label for x in s.scored] for s in sections(load_series(tmp_path)[0])}
+    assert list(found) == ["paper", "tuned", "paper-0.1k", "sweep"]
+    assert (found["paper"], found["tuned"]) == (["SHSODM", "SAC"], ["SHSODM"])
+    assert "SHSODM (radius=2.0, trace=0.5)" in found["paper-0.1k"]  # The preset has 2 steps.
+    assert len(found["sweep"]) == 10
+
+
+@pytest.fixture
+def methods(tmp_path):
+    write_run(tmp_path / "a", [1], hessian="step", hidden_sizes=[8, 8])
+    write_run(tmp_path / "b", [1], hessian="zero", seed=1)
+    write_run(tmp_path / "c", [1], algo="trpo", seed=2)
+    write_run(tmp_path / "d", [1], algo="trpo", preset="tuned", seed=3)
+    write_run(tmp_path / "e", [1], algo="vpg", env="Ant-v4", seed=4)
+    return tmp_path
+
+
+def test_rows_are_chosen_named_and_ordered(methods):
+    rows = ["TRPO", "shsodm as Ours", "shsodm hessian=zero as Control"]
+    assert [row[:2] for row in summary(methods, rows=rows)] == [
+        ("TRPO (preset=paper)", "2"),
+        ("TRPO (preset=tuned)", "3"),
+        ("Ours", "0"),
+        ("Control", "1"),
+    ]
+    assert load_series(methods, rows=rows)[1] == ["Left out 1 of 5 runs: not chosen"]
+    assert summary(methods, envs=["Ant-v4"]) == [("VPG", "4", 100)]
+
+
+def test_a_label_chooses_its_own_row(methods):
+    for label, seeds, _ in summary(methods)[:2]:
+        assert [row[1] for row in summary(methods, rows=[label])] == [seeds]
+
+
+def test_folders_tell_apart_runs_with_the_same_settings(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write_run(tmp_path / "old/a", [1])
+    write_run(tmp_path / "new/a", [2])
+    rows = ["folder=old as Before", "folder=new as After"]
+    assert summary(tmp_path, rows=rows) == [("Before", "0", 100), ("After", "0", 100)]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"rows": ["ppo"]}, "the methods: shsodm, trpo, vpg"),
+        ({"rows": ["shsodm hesian=zero"]}, "did you mean hessian"),
+        ({"envs": ["Hoper-v4"]}, "did you mean Hopper-v4"),
+        ({"budget": "1,5"}, "a number of steps"),
+        ({"budget": 1e6}, "the longest has 100 steps"),
+    ],
+)
+def test_a_choice_that_fits_nothing_is_an_error(methods, options, message):
+    with pytest.raises(UserError, match=re.escape(message)):
+        load_series(methods, **options)
