@@ -13,6 +13,7 @@ import shutil
 import subprocess
 import sys
 import tarfile
+import tempfile
 from pathlib import Path
 from typing import NamedTuple
 
@@ -106,12 +107,21 @@ EDITS = [
 ]
 
 
+def download_archive() -> None:
+    # pip runs the setup.py of what it downloads. Given the hash, it checks that first.
+    with tempfile.TemporaryDirectory() as folder:
+        pinned = Path(folder) / "garage.txt"
+        pinned.write_text(f"garage=={VERSION} --hash=sha256:{SHA256}\n", encoding="utf-8")
+        command = [sys.executable, "-m", "pip", "download", "--no-deps", "--no-build-isolation"]
+        command += ["--require-hashes", "--requirement", str(pinned), "--dest", str(STAGE)]
+        if subprocess.run(command).returncode:
+            sys.exit(f"Cannot download garage {VERSION}. Point SHSODM_GARAGE_ARCHIVE at a copy.")
+
+
 def fetch_archive() -> Path:
     archive = Path(os.environ.get("SHSODM_GARAGE_ARCHIVE") or STAGE / f"garage-{VERSION}.tar.gz")
     if not archive.exists() and archive.parent == STAGE:
-        download = [sys.executable, "-m", "pip", "download", "--no-deps", "--no-build-isolation"]
-        if subprocess.run([*download, "--dest", str(STAGE), f"garage=={VERSION}"]).returncode:
-            sys.exit(f"Cannot download garage {VERSION}. Point SHSODM_GARAGE_ARCHIVE at a copy.")
+        download_archive()
     if not archive.is_file() or hashlib.sha256(archive.read_bytes()).hexdigest() != SHA256:
         sys.exit(f"{archive} is not the garage {VERSION} release (sha256 {SHA256}).")
     return archive

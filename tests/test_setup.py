@@ -2,6 +2,7 @@ import os
 import shutil
 import subprocess
 import sys
+import tarfile
 
 import pytest
 
@@ -27,6 +28,19 @@ def test_another_archive_is_refused(run_setup):
     result = run_setup(SHSODM_GARAGE_ARCHIVE="README.md")
     assert result.returncode == 1
     assert "is not the garage 2021.3.0 release" in result.stderr
+
+
+def test_a_download_with_another_hash_is_never_run(run_setup, tmp_path):
+    source, links, mark = tmp_path / "garage-2021.3.0", tmp_path / "links", tmp_path / "was-run"
+    source.mkdir()
+    links.mkdir()
+    (source / "setup.py").write_text(f"open({str(mark)!r}, 'w').close()")
+    with tarfile.open(links / f"{source.name}.tar.gz", "w:gz") as archive:
+        archive.add(source, source.name)
+    result = run_setup(PIP_NO_INDEX="1", PIP_FIND_LINKS=str(links), SHSODM_GARAGE_ARCHIVE="")
+    assert not mark.exists()
+    assert "DO NOT MATCH THE HASHES" in result.stderr
+    assert result.returncode == 1
 
 
 def test_an_edit_that_does_not_match_stops_the_build(run_setup, tmp_path):
