@@ -2,6 +2,7 @@
 
 import difflib
 from collections.abc import Iterable
+from typing import Any
 
 
 class UserError(ValueError):
@@ -14,6 +15,10 @@ class Stopped(Exception):
     def __init__(self, message: str, signal_number: int) -> None:
         super().__init__(message)
         self.exit_code = 128 + signal_number
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # The default passes the message alone to the constructor.
+        return type(self), (str(self), self.exit_code - 128), vars(self)
 
 
 def unknown(what: str, name: str, known: Iterable[str]) -> UserError:

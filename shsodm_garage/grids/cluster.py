@@ -1,6 +1,8 @@
 """Run a grid's cells on Ray. The driver keeps the run folders, so nodes share no disk."""
 
-import tempfile
+import sys
+import time
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
@@ -8,83 +10,88 @@ from typing import Any
 
 from shsodm_garage.errors import UserError
 from shsodm_garage.grids.grid import Cell
+from shsodm_garage.grids.legs import FILES, Needs, bring_back, next_leg, pack, run_leg
 from shsodm_garage.grids.ray_session import ray_session
-from shsodm_garage.grids.scheduler import Outcome, run_cell
-from shsodm_garage.settings.config import Config
-from shsodm_garage.store.folder import (
-    CONFIG,
-    PROGRESS,
-    RECORD,
-    SNAPSHOT,
-    RunFolder,
-    write_atomically,
-)
-from shsodm_garage.store.outputs import RunFiles
+from shsodm_garage.grids.scheduler import Outcome
+
+__all__ = ["FILES", "LEG_STEPS", "run_on_ray"]
 
 # A run travels in legs of this many steps, so a lost node or driver costs one leg at most.
 LEG_STEPS = 1_000_000
-# In the order that a run writes them, which keeps the folder valid at every moment.
-FILES = (CONFIG, PROGRESS, SNAPSHOT, RECORD)
+MAX_FRUITLESS_LEGS = 4  # In a row. Ray gives a task whose worker dies as many tries.
+AUTOSCALER_SECONDS = 300.0  # How long a cluster has to add a node that a run fits on.
 
 
 def run_on_ray(cells: list[Cell], address: str) -> Iterator[Outcome]:
     """Yield each cell as it ends."""
     waiting = list(cells)
-    live: dict[Any, tuple[Cell, ExitStack]] = {}
+    live: dict[Any, tuple[Cell, Needs, ExitStack]] = {}
+    fruitless: Counter[Path] = Counter()
     with ray_session(address) as ray, ExitStack() as locks:
-        remote = ray.remote(max_calls=1)(_run_leg)  # A fresh process for each, as on one machine.
+        remote = ray.remote(max_calls=1)(run_leg)  # A fresh process for each, as on one machine.
+        nodes = _Nodes(ray, patience=0 if address == "local" else AUTOSCALER_SECONDS)
         while waiting or live:
             while waiting and len(live) < max(1, ray.cluster_resources().get("CPU", 0)):
                 cell, lock = waiting.pop(0), locks.enter_context(ExitStack())
                 try:
+                    config, needs = next_leg(cell, LEG_STEPS)
+                    if shortfall := nodes.shortfall(needs):
+                        raise UserError(shortfall)
                     lock.enter_context(cell.folder.locked())
-                    live[_submit_leg(remote, cell)] = cell, lock
+                    task = remote.options(num_cpus=needs.cpus, num_gpus=needs.gpus)
+                    live[task.remote(config, pack(cell.folder))] = cell, needs, lock
                 except (UserError, OSError) as error:
                     lock.close()
                     yield cell, str(error)
             for task in ray.wait(list(live), timeout=5)[0] if live else []:
-                cell, lock = live.pop(task)
+                cell, _, lock = live.pop(task)
                 with lock:
-                    try:
-                        files, failure = ray.get(task)
-                        _bring_back(files, cell)
-                    except (ray.exceptions.RayError, OSError) as error:
-                        failure = str(error).strip().splitlines()[-1]
+                    failure = _finish_leg(ray, task, cell, fruitless)
                 if failure or cell.is_finished:
                     yield cell, failure
                 else:
                     waiting.insert(0, cell)
+            for task, (cell, needs, lock) in list(live.items()):
+                if shortfall := nodes.shortfall(needs):  # Ray itself would wait for ever.
+                    ray.cancel(task)
+                    del live[task]
+                    lock.close()
+                    yield cell, shortfall
 
 
-def _submit_leg(remote: Any, cell: Cell) -> Any:
-    done = cell.folder.read_record()["finished_steps"]
-    leg = cell.config.model_copy(update={"steps": min(cell.config.steps, done + LEG_STEPS)})
-    task = remote.options(num_cpus=leg.workers, num_gpus=int("cuda" in leg.device))
-    return task.remote(leg, _pack(cell.folder))
+def _finish_leg(ray: Any, task: Any, cell: Cell, fruitless: Counter[Path]) -> str | None:
+    """Store what the leg brought back, and return the error if the run cannot go on."""
+    try:
+        result = ray.get(task)
+        bring_back(result, cell)
+    except (ray.exceptions.RayError, OSError) as error:
+        return str(error).strip().splitlines()[-1]
+    path = cell.folder.path
+    fruitless[path] = 0 if result.has_advanced else fruitless[path] + 1
+    if fruitless[path] == MAX_FRUITLESS_LEGS and not result.failure:
+        return f"its worker was told to stop {MAX_FRUITLESS_LEGS} times before it could train"
+    return result.failure
 
 
-def _run_leg(config: Config, files: dict[str, bytes]) -> tuple[dict[str, bytes], str | None]:
-    with tempfile.TemporaryDirectory() as scratch:
-        folder, failure = RunFolder(Path(scratch)), None
-        for name, content in files.items():
-            write_atomically(folder.path / name, content)
-        try:
-            run_cell(Cell(folder, config))
-        except UserError as error:
-            failure = str(error.__cause__ or error)
-        return _pack(folder), failure
+class _Nodes:
+    """Watches for needs that no node can meet, however long a run waits for its turn."""
 
+    def __init__(self, ray: Any, patience: float) -> None:
+        self._ray, self._patience = ray, patience
+        self._unmet_since: dict[Needs, float] = {}
 
-def _pack(folder: RunFolder) -> dict[str, bytes]:
-    paths = [folder.path / name for name in FILES]
-    return {path.name: path.read_bytes() for path in paths if path.exists()}
-
-
-def _bring_back(files: dict[str, bytes], cell: Cell) -> None:
-    if not files:
-        return
-    cell.folder.write_config(cell.config)  # The whole run's steps, not the leg's.
-    for name in FILES[1:]:
-        if name in files:
-            write_atomically(cell.folder.path / name, files[name])
-    RunFiles(cell.folder, len(cell.folder.read_progress())).close()  # Rebuilds the events.
+    def shortfall(self, needs: Needs) -> str | None:
+        """What is lacking, once the cluster has had its time to supply it."""
+        nodes = [node["Resources"] for node in self._ray.nodes() if node["Alive"]]
+        offers = {Needs(int(node.get("CPU", 0)), int(node.get("GPU", 0))) for node in nodes}
+        if any(offer.cpus >= needs.cpus and offer.gpus >= needs.gpus for offer in offers):
+            self._unmet_since.pop(needs, None)
+            return None
+        message = (
+            f"no Ray node has {needs}, which --workers and --device ask for "
+            f"(the nodes have {'; '.join(map(str, sorted(offers))) or 'gone'})"
+        )
+        if self._patience and needs not in self._unmet_since:
+            print(f"{message}: waiting {self._patience:g} s for one to join", file=sys.stderr)
+        since = self._unmet_since.setdefault(needs, time.monotonic())
+        return message if time.monotonic() - since >= self._patience else None

@@ -8,7 +8,7 @@ from typing import Any
 
 from shsodm_garage.errors import Stopped
 from shsodm_garage.grids.grid import Cell
-from shsodm_garage.runs import run
+from shsodm_garage.runs import machine, run
 from shsodm_garage.runs.signals import stop_requests
 from shsodm_garage.sampling.workers import exit_with_parent
 from shsodm_garage.settings.config import LOGISTICS
@@ -60,6 +60,7 @@ def _child(cell: Cell, pipe: Connection) -> None:
     signal.signal(signal.SIGINT, signal.SIG_DFL)  # Quietly, until the run takes it over.
     exit_with_parent()
     try:
+        machine.tune_process()
         run_cell(cell)
         pipe.send(None)
     except (Exception, KeyboardInterrupt) as error:

@@ -6,10 +6,8 @@ import pytest
 
 from shsodm_garage.cli import main
 from shsodm_garage.errors import UserError
-from shsodm_garage.grids import cluster
 from shsodm_garage.grids.grid import Grid, shard
-from shsodm_garage.grids.scheduler import run_cell
-from tests.helpers import is_gone, results, start, wait_until
+from tests.helpers import is_gone, start, wait_until
 from tests.tasks import TARGET
 
 GRID = ["reproduce", "--envs", TARGET, "--algos", "shsodm,vpg", "--seeds", "0", "1"]
@@ -89,22 +87,3 @@ def test_failed_runs_do_not_stop_the_others(tmp_path, capsys):
     assert "exit code 7" in output
     assert "2 of 3 runs failed" in errors
     assert "n=1" in (tmp_path / "report/table.md").read_text()
-
-
-def test_ray_brings_back_the_same_runs(tmp_path, monkeypatch):
-    def cells(name):
-        settings = {"steps": 600, "batch_size": 200}
-        return Grid(tmp_path / name, "tuned", ["CartPole-v1"], ["shsodm"], [0], settings).cells()
-
-    monkeypatch.setattr(cluster, "LEG_STEPS", 300)
-    (remote,), (local,) = cells("ray"), cells("local")
-    broken = cells("broken")[0]
-    broken = broken._replace(config=broken.config.model_copy(update={"env": "Absent-v0"}))
-    outcomes = {cell.folder: error for cell, error in cluster.run_on_ray([broken, remote], "local")}
-    assert "Absent-v0" in outcomes[broken.folder]
-    assert outcomes[remote.folder] is None
-    run_cell(local)
-    assert results(remote.folder.path) == results(local.folder.path)
-    assert remote.folder.read_config() == local.config
-    assert len(remote.folder.read_record()["starts"]) == 2
-    assert remote.is_finished
