@@ -10,8 +10,9 @@ class ObservationNormaliser(nn.Module):
     """Standardises by all observations given to `update`; at first, by mean 0 and variance 1.
 
     The result does not depend on the observations' units. So that float64 observations on a large
-    offset keep their detail, the mean is held as a sum, `mean + mean_remainder`, and they are
-    rounded to the network's precision only once it is subtracted.
+    offset keep their detail, they are rounded to the network's precision only once the mean is
+    subtracted. Its 53 bits are held as a sum of three float32s, `mean` and the two rows of
+    `mean_remainder`, so that a cast of the whole network leaves them whole.
 
     Statistics that were saved without a remainder belong to a network that was trained with all
     the arithmetic in its own precision, and with 1e-8 added to the variance. They go on that way.
@@ -31,7 +32,7 @@ class ObservationNormaliser(nn.Module):
         self.register_buffer("mean", torch.zeros(size))
         self.register_buffer("variance", torch.ones(size))
         self.register_buffer("count", torch.tensor(0))
-        self.register_buffer("mean_remainder", torch.zeros(size))
+        self.register_buffer("mean_remainder", torch.zeros(2, size))
 
     @property
     def is_unit_free(self) -> bool:
@@ -40,8 +41,8 @@ class ObservationNormaliser(nn.Module):
     @property
     def precise_mean(self) -> Tensor:
         """The mean with its remainder, in float64."""
-        remainder = self.mean_remainder
-        return self.mean.double() if remainder is None else self.mean.double() + remainder
+        mean, remainder = self.mean.double(), self.mean_remainder
+        return mean if remainder is None else mean + remainder[0] + remainder[1]
 
     @property
     def scale(self) -> Tensor:
@@ -51,10 +52,10 @@ class ObservationNormaliser(nn.Module):
         return (self.variance + (1e-15 * self.mean).square() + 1e-36).rsqrt()
 
     def forward(self, observations: Tensor) -> Tensor:
-        centred, remainder = observations - self.mean, self.mean_remainder
-        # A float32 observation has lost its own remainder, and a constant must still give 0.
-        if remainder is not None and observations.dtype == torch.float64:
-            centred = centred.to(remainder.dtype) - remainder
+        if self.is_unit_free and observations.dtype == torch.float64:
+            centred = (observations - self.precise_mean).to(self.mean.dtype)
+        else:  # A rounded observation meets a rounded mean, so that a constant still gives 0.
+            centred = observations - self.mean
         return (centred * self.scale).clamp(-self.CLIP, self.CLIP)
 
     @torch.no_grad()
@@ -78,14 +79,15 @@ class ObservationNormaliser(nn.Module):
         mean = previous + share * shift
         self.mean.copy_(mean)
         if self.mean_remainder is not None:
-            self.mean_remainder.copy_(mean - self.mean)
+            self.mean_remainder[0] = mean - self.mean
+            self.mean_remainder[1] = mean - self.mean - self.mean_remainder[0]
             variance = variance.clamp(max=torch.finfo(self.variance.dtype).max / 2)
         self.variance.copy_(variance)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         has_remainder = f"{prefix}mean_remainder" in state
         if f"{prefix}mean" in state and has_remainder != self.is_unit_free:
-            self.mean_remainder = torch.zeros_like(self.mean) if has_remainder else None
+            self.mean_remainder = self.mean.new_zeros(2, len(self.mean)) if has_remainder else None
         super()._load_from_state_dict(state, prefix, *rest)
 
     def __setstate__(self, state: dict[str, Any]) -> None:

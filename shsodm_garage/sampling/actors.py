@@ -53,20 +53,20 @@ class TanhMLPActor:
     layers: list[tuple[np.ndarray, np.ndarray]]
     normaliser: tuple[np.ndarray, np.ndarray] | None  # The mean and the scale.
     std: np.ndarray | None  # None for a categorical policy.
-    mean_remainder: np.ndarray | None = None
+    precise_mean: np.ndarray | None = None  # For float64 observations.
 
     def outputs(self, observations: np.ndarray) -> np.ndarray:
         *hidden, (last_weight, last_bias) = self.layers
-        x, dtype = observations.reshape(len(observations), -1), last_weight.dtype
+        dtype = last_weight.dtype
         if self.normaliser:
             (mean, scale), clip = self.normaliser, ObservationNormaliser.CLIP
-            if self.mean_remainder is not None and x.dtype == np.float64:
-                x = (x - mean).astype(dtype) - self.mean_remainder
+            if self.precise_mean is not None and observations.dtype == np.float64:
+                x = (observations - self.precise_mean).astype(dtype)
             else:
-                x = x.astype(dtype) - mean
+                x = observations.astype(dtype) - mean
             x = np.minimum(np.maximum(x * scale, -clip), clip)
         else:
-            x = x.astype(dtype)
+            x = observations.astype(dtype)
         for weight, bias in hidden:
             x = x.dot(weight)
             np.tanh(np.add(x, bias, x), x)
@@ -127,20 +127,20 @@ def make_actor(policy: Any) -> Actor:
         return PolicyActor(policy)
     normaliser, layers, log_std = anatomy
     arrays = [_side_by_side(layer) for layer in layers]
-    statistics, remainder = None, None
+    statistics, precise_mean = None, None
     if normaliser:
         statistics = _array(normaliser.mean), _array(normaliser.scale)
-        remainder = None if normaliser.mean_remainder is None else _array(normaliser.mean_remainder)
+        precise_mean = _array(normaliser.precise_mean) if normaliser.is_unit_free else None
     if isinstance(log_std, nn.Linear):
         arrays[-1] = _side_by_side(layers[-1], log_std)
-        return TwoHeadedActor(arrays, statistics, None, remainder)
+        return TwoHeadedActor(arrays, statistics, None, precise_mean)
     if isinstance(policy, MultiCategoricalMLPPolicy):
         (matrix, bias), places = arrays[-1], _array(policy.places).ravel()
         padded = np.where(_array(policy.is_choice).ravel(), bias[places], -np.inf)
         arrays[-1] = matrix.take(places, 1), padded
-        return MultiCategoricalActor(arrays, statistics, None, remainder, len(policy.places))
+        return MultiCategoricalActor(arrays, statistics, None, precise_mean, len(policy.places))
     std = None if log_std is None else _array(log_std.exp())
-    return TanhMLPActor(arrays, statistics, std, remainder)
+    return TanhMLPActor(arrays, statistics, std, precise_mean)
 
 
 def _side_by_side(*layers: nn.Linear) -> tuple[np.ndarray, np.ndarray]:

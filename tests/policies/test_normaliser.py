@@ -58,6 +58,7 @@ def test_a_constant_gives_zero_in_either_precision():
     normaliser = ObservationNormaliser(4)
     for size in (7, 300, 11):
         normaliser.update(constants.expand(size, 4))
+    assert normaliser.precise_mean.equal(constants[0])
     assert not normaliser(constants).any()
     assert not normaliser(constants.float()).any()
 
