@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullFormatter
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from shsodm_garage.report.comparisons import Standing
 from shsodm_garage.report.looks import Look, looks
@@ -33,6 +33,7 @@ def direction_bars(series: list[Series], styles: dict[str, Look] | None = None) 
     for env, axes in zip(envs, panels, strict=True):
         axes.set(title=textwrap.fill(env, 24), xscale="log")
         axes.set_xlim(low, max(high * (high / low) ** 0.45, 12 * low))
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 3) if high < 8 * low else (1,)))
         axes.xaxis.set(major_formatter="{x:,g}", minor_formatter=NullFormatter())
         axes.grid(axis="x")
     figure.supxlabel("Milliseconds for one update (Hessian-vector products)", size="medium")
@@ -49,6 +50,7 @@ def across_tasks(standings: dict[str, Standing], styles: dict[str, Look]) -> Fig
                 axes.plot([estimate.low, estimate.high], [place, place], color=look.color)
                 axes.plot(estimate.mean, place, **look._asdict(), markersize=5.5)
     left.set(xlabel="IQM of normalised final returns")
+    left.locator_params(axis="x", nbins=4)
     right.set(xlabel="P(first row ends above this one)", xlim=(-0.04, 1.04))
     right.axvline(0.5, color="#888888", linewidth=0.8, zorder=1)
     for axes in (left, right):

@@ -23,6 +23,8 @@ from shsodm_garage.report.statistics import (
     with_clock,
 )
 
+LONE = "There is no interval where a task has one seed, or all resamples agree."
+
 
 class Picture(NamedTuple):
     kind: str  # Its file's name begins with this.
@@ -66,10 +68,10 @@ class Contents:
             picture = self._curves("ppo", title, beside, styles)
             # Without a sweep, the page would show the same lines a second time.
             yield picture if is_swept else picture._replace(caption="")
-        if sum(len(row.series) > 1 for row in self._standings.values()) > 1:
-            caption = "Final returns across tasks, with 95% stratified bootstrap intervals. "
-            caption += "A point stands alone where a task has one seed, or all resamples agree."
-            yield Picture("across-tasks", bars.across_tasks(self._standings, styles), caption)
+        across = {label: row for label, row in self._standings.items() if len(row.series) > 1}
+        if len(across) > 1:
+            caption = f"Final returns across tasks, with 95% stratified bootstrap intervals. {LONE}"
+            yield Picture("across-tasks", bars.across_tasks(across, styles), caption)
         if timed := [s for s in self._section.timed if direction_cost(s)[0] > 0]:
             batches = " or ".join(f"{n:,}" for n in sorted({s.config.batch_size for s in timed}))
             caption = (
@@ -96,6 +98,9 @@ class Contents:
     def notes(self) -> Iterator[str]:
         scored = self._section.scored
         yield from remarks(scored)
+        estimates = [x for row in self._standings.values() for x in (row.score, row.beaten) if x]
+        if not all(estimate.low < estimate.high for estimate in estimates):
+            yield LONE
         if any(standing.score for standing in self._standings.values()):
             used = tasks(next(iter(self._standings.values())).series)
             spans = [

@@ -50,8 +50,10 @@ def to_latex(table: Table) -> str:
 
 def to_html(table: Table) -> str:
     def cell(tag: str, text: str) -> str:
-        may_wrap = ' class="long"' if len(text) > 30 else ""
-        return f"<{tag}{may_wrap}>{html.escape(text)}</{tag}>"
+        # A narrow page may break a short cell before its bracket, and nowhere else.
+        pieces = map(html.escape, re.split(r" (?=\()", text))
+        spans = (f"<span>{piece}</span>" if len(piece) < 24 else piece for piece in pieces)
+        return f"<{tag}>{' '.join(spans)}</{tag}>"
 
     def line(tag: str, row: Sequence[Any]) -> str:
         return "<tr>" + "".join(cell(tag, str(value)) for value in row) + "</tr>"

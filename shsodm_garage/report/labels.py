@@ -63,11 +63,13 @@ def name_rows(curves: Sequence[Curve]) -> list[str]:
         shown = varied[key]
         if len(shown - {"steps"}) > MAX_KEYS:
             shown = shown & {"steps", *departures(curve)}
+        is_named = bool(curve.row and curve.row[1])
+        if curve.is_control and not is_named:  # Even alone, it must not pass for the method.
+            shown = shown | {"hessian"}
         parts = [f"{k}={setting_text(k, v)}" for k, v in curve.settings.items() if k in shown]
         if len({other.config.preset for other in families[key]}) > 1:
             parts.insert(0, ("" if curve.is_outside else "preset=") + curve.config.preset)
-        is_named = curve.row and curve.row[1] and all(other.edits for other in families[key])
-        if curve.edits and not is_named:
+        if curve.edits and not (is_named and all(other.edits for other in families[key])):
             parts.append("edited")
         seen[place := (method, purpose, curve.config.env, *parts)] += 1
         if seen[place] > 1:

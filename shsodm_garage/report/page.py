@@ -34,16 +34,17 @@ HEAD = """<!doctype html>
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <title>shsodm report</title>
 <style>
-body { font: 15px/1.5 system-ui, sans-serif; max-width: 62em; margin: 2em auto; padding: 0 1em;
+body { font: 15px/1.5 system-ui, sans-serif; max-width: 66em; margin: 2em auto; padding: 0 1em;
   color: #111; background: white; overflow-wrap: break-word }
 h2 { margin-top: 2em; border-bottom: 2px solid #111 }
 figure { margin: 2em 0 }
 figure > div { overflow-x: auto }
 figcaption { margin: .4em 0; color: #444 }
 table { border-collapse: collapse; font-size: 14px; font-variant-numeric: tabular-nums }
-th, td { padding: .25em 1.2em .25em 0; text-align: left; border-bottom: 1px solid #ddd }
-td { white-space: nowrap }
-td.long { white-space: normal; min-width: 12em }
+th, td { padding: .25em 1.2em .25em 0; text-align: left; border-bottom: 1px solid #ddd;
+  vertical-align: top }
+@media (max-width: 40em) { table { font-size: 12px } th, td { padding-right: .7em } }
+td span, th span, nav a { white-space: nowrap }
 img { max-width: 100%; height: auto }
 summary { cursor: pointer; margin: .5em 0 }
 </style>

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from shsodm_garage.report.comparisons import Standing, reach_levels, standings
 from shsodm_garage.report.formats import Table
 from shsodm_garage.report.labels import probes_text
-from shsodm_garage.report.series import Series, row_labels, tasks
+from shsodm_garage.report.series import Series, relabelled, row_labels, tasks
 from shsodm_garage.report.statistics import (
     Estimate,
     direction_cost,
@@ -67,15 +67,17 @@ def interval_table(series: list[Series]) -> Table:
 
 def across_tasks_table(series: list[Series], found: dict[str, Standing] | None = None) -> Table:
     """`found` saves working out the `standings` again."""
+    found = found or standings(series)
+    ends = sorted({s.end for row in found.values() for s in row.series})
     rows = [
         [label, len(row), sum(len(s.curves) for s in row)]
         + [interval_text(x, "{:.2f}".format) if x else MISSING for x in (score, beaten)]
-        for label, (row, score, beaten) in (found or standings(series)).items()
+        for label, (row, score, beaten) in found.items()
     ]
     caption = (
-        "Across tasks: the interquartile mean (IQM) of normalised final returns, and the "
-        f"probability that a run of {rows[0][0]} ends above one of the row, with 95% stratified "
-        "bootstrap intervals"
+        f"Across tasks, at {' or '.join(map(probes_text, ends))} probes: the interquartile mean "
+        f"(IQM) of normalised final returns, and the probability that a run of {rows[0][0]} ends "
+        "above one of the row, with 95% stratified bootstrap intervals"
     )
     header = ["Method", "Tasks", "Runs", "IQM", "Probability of improvement"]
     return Table(_caption(caption, series), header, rows)
@@ -136,9 +138,9 @@ def _by_task(
     series: Sequence[Series], cell: Callable[[Series], str]
 ) -> tuple[list[str], list[list[str]]]:
     """A header and rows, with a row for each label and a column for each task."""
+    if len({(s.label, s.config.env) for s in series}) < len(series):  # As when presets are mixed.
+        series = relabelled(series)
     envs, cells = tasks(series), {(s.label, s.config.env): cell(s) for s in series}
-    if len(cells) < len(series):
-        raise ValueError("two series of one task have the same label: see `relabelled`")
     rows = [
         [label, *(cells.get((label, env), MISSING) for env in envs)] for label in row_labels(series)
     ]

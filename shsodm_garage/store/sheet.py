@@ -14,7 +14,7 @@ from shsodm_garage.store.numerals import decimal_mark, is_number, plain_number
 
 SEPARATORS = ",;\t| "
 HEADER_WITHIN = 100  # Lines from the top.
-SUMMARIES = {"total", "totals", "sum", "average", "mean", "median", "min", "max"}
+TOTALS, SUMMARIES = {"total", "totals", "sum"}, {"average", "mean", "median", "min", "max"}
 CUT = re.compile(r"-|[-\d.]+e[-+]?|na?|-?in?")  # The start of a number, and not yet one.
 WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
@@ -65,6 +65,7 @@ def read_sheet(
     text = read_text(path)
     title, separator, names, rows = _split(path, text, known, headers)
     wanted = [i for i, name in enumerate(names) if name in known.values()]
+    rows = [row for row in rows if _is_data(row[1], wanted)]
     if rows and _is_half(rows, len(names), wanted, text.endswith("\n")):
         rows.pop()
     for line, cells in rows:
@@ -95,7 +96,7 @@ def read_sheet(
 def _split(
     path: Path, text: str, known: Mapping[str, str], headers: Sequence[Sequence[str]]
 ) -> tuple[str, str, list[str], list[Row]]:
-    """The title, the separator, the columns' names, and the rows that hold data."""
+    """The title, the separator, the columns' names, and the rows below them."""
     # A spreadsheet that expects another separator takes each line for one cell, and quotes it.
     unwrapped = re.sub(r'(?m)^"([^"\n]*)";*$|;+$', r"\1", text)
     for lines in (text.split("\n"), unwrapped.split("\n")):
@@ -103,7 +104,7 @@ def _split(
             (_, cells), *_ = _rows(path, lines[: start + 1], start, separator)
             names = [known.get(plain_name(cell), cell) for cell in cells]
             if any(set(header) <= set(names) for header in headers):
-                rows = [row for row in _rows(path, lines, start + 1, separator) if _is_data(row[1])]
+                rows = _rows(path, lines, start + 1, separator)
                 return "\n".join(lines[:start]), separator, names, rows
     wanted = ", or ".join(" and ".join(header) for header in headers)
     raise NoHeader(f"{path} has no header that names {wanted}")
@@ -122,13 +123,14 @@ def _rows(path: Path, lines: list[str], start: int, separator: str) -> list[Row]
     return rows
 
 
-def _is_data(cells: list[str]) -> bool:
-    """Not an empty row, a remark, a row of units or a row of totals."""
-    first = next(filter(None, cells), "")
+def _is_data(cells: list[str], wanted: list[int]) -> bool:
+    """Not an empty row, a comment, a row of units or a row of totals."""
+    place, first = next(((i, cell) for i, cell in enumerate(cells) if cell), (0, ""))
     if first.isdecimal():
         return True
-    is_remark = re.match(r"#(\s|$)", first) or plain_name(first) in SUMMARIES
-    return not is_remark and any(map(is_number, cells))
+    # In a column of remarks, "max" may mark the best epoch.
+    is_summary = plain_name(first) in (TOTALS | SUMMARIES if place in wanted else TOTALS)
+    return not (is_summary or re.match(r"#(\s|$)", first)) and any(map(is_number, cells))
 
 
 def _is_half(rows: list[Row], width: int, wanted: list[int], has_newline: bool) -> bool:

@@ -88,6 +88,7 @@ def test_the_control_is_credited_with_no_products(tmp_path):
     for hessian in ("step", "zero"):
         write_run(tmp_path / hessian, [1], log={"Solver/Products": 1}, hessian=hessian)
     assert [direction_cost(s) for s in load_series(tmp_path)[0]] == [(0.5, 1), (0.5, 0)]
+    assert summary(tmp_path / "zero")[0][0] == "SHSODM (hessian=zero)"
 
 
 def test_a_search_gets_a_section_of_its_own(tmp_path):

@@ -53,6 +53,7 @@ SAME = {
     "empty last column": each_line(lambda line: line + ",").rstrip(),
     "index column": "".join(f"{i or ''},{line}\n" for i, line in enumerate([HEADER, *BODY])),
     "remarks": f'{HEADER},Notes\n{BODY[0]},"slow,\nvery"\n{BODY[1]}\n{BODY[2]}',
+    "remarks first": f"Notes,{HEADER}\n,{BODY[0]}\nmax,{BODY[1]}\n,{BODY[2]}\n",
     "columns reversed": each_line(lambda line: ",".join(line.split(",")[::-1])),
     "rows sorted by return": "\n".join([HEADER, BODY[1], BODY[2], BODY[0]]),
     "whole lines in quotes": each_line(lambda line: f'"{line}"'),
