@@ -102,10 +102,10 @@ def report(arguments: argparse.Namespace) -> None:
     from shsodm_garage.report import write_report
 
     given = vars(arguments)
-    options = {k: given[k] for k in ("x", "rows", "budget", "reach", "curves") if k in given}
-    first, envs = arguments.folder, _items(given.get("envs")) or []
+    flags = given.keys() & {"x", "rows", "envs", "budget", "reach", "curves"}
+    first, options = arguments.folder, {flag: given[flag] for flag in flags}
     out = arguments.out or (first.parent if first.is_file() else first) / "report"
-    print(write_report([first, *given.get("more", [])], out, envs=envs, **options))
+    print(write_report([first, *given.get("more", [])], out, **options))
     print(f"Report: {out / 'index.html'}")
 
 
@@ -199,7 +199,7 @@ def parser() -> argparse.ArgumentParser:
     add("--ray-address", metavar="ADDRESS", help="run on this Ray cluster, or on 'local'")
 
     add = command("report", report, "Make tables and figures from run folders.")
-    add("folder", type=Path, metavar="DIR")
+    add("folder", type=Path, metavar="DIR", help="a run, or any folder above runs")
     add("more", type=Path, nargs="*", metavar="DIR", help="more folders, or CSV files of curves")
     add("--out", type=Path, metavar="DIR", help="default: report, in the first DIR")
     add("--x", choices=("steps", "time"), default="steps", help="the curves' axis (default: steps)")

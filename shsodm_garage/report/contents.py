@@ -9,7 +9,7 @@ from typing import NamedTuple
 from matplotlib.figure import Figure
 
 from shsodm_garage.report import bars, figures, tables
-from shsodm_garage.report.comparisons import Standing, reach_levels, scales, standings
+from shsodm_garage.report.comparisons import reach_levels, scales, standings
 from shsodm_garage.report.formats import Table
 from shsodm_garage.report.looks import Look
 from shsodm_garage.report.remarks import remarks
@@ -40,9 +40,8 @@ class Contents:
         scored = section.scored
         self._clock = common_clock(scored) if x == "time" else None
         self._drawn = with_clock(scored, self._clock) if self._clock else scored
-        self._standings: dict[str, Standing] = standings(scored) if scored else {}
-        if len(self._standings) < 2 and all(len(s.series) < 2 for s in self._standings.values()):
-            self._standings = {}
+        found = standings(scored) if scored else {}
+        self._standings = found if len(found) > 1 else {}
 
     def tables(self, published: bool) -> Iterator[Table]:
         if scored := self._section.scored:

@@ -72,7 +72,8 @@ def read_run(folder: RunFolder, name: str) -> Curve:
         return np.array([float(row.get(key, "nan")) for row in rows])
 
     def clock(key: str) -> np.ndarray | None:
-        return column(key).cumsum()[kept] if (column(key) >= 0).all() else None
+        seconds = column(key)
+        return seconds.cumsum()[kept] if (seconds >= 0).all() and seconds.any() else None
 
     if not rows:
         has_file = (folder.path / PROGRESS).exists()

@@ -55,7 +55,7 @@ def name_rows(curves: Sequence[Curve]) -> list[str]:
     families = defaultdict(list)
     for curve in curves:
         families[_method(curve), curve.config.purpose].append(curve)
-    varied = {key: varied_keys(family) for key, family in families.items()}
+    varied = {key: _telling_keys(family) for key, family in families.items()}
     labels = []
     seen: Counter[tuple[str, ...]] = Counter()
     for curve in curves:
@@ -76,6 +76,12 @@ def name_rows(curves: Sequence[Curve]) -> list[str]:
             parts.append(f"variant {seen[place]}")
         labels.append(method + (f" ({', '.join(parts)})" if parts else ""))
     return labels
+
+
+def _telling_keys(family: list[Curve]) -> set[str]:
+    """The tables give each row's probes, so a label needs them only if nothing else differs."""
+    others = {json.dumps([c.settings | {"steps": 0}, c.edits], sort_keys=True) for c in family}
+    return varied_keys(family) - ({"steps"} if len(others) == len(family) else set())
 
 
 def _method(curve: Curve) -> str:

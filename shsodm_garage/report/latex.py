@@ -24,7 +24,9 @@ def tabulate(caption: str, cells: Cells) -> str:
     if cells[0][:2] == ["Task", "Method"]:  # A heading for each task takes no width.
         groups, cells = [row[0] for row in cells], [row[1:] for row in cells]
     if not any(re.search(r"\(-\d", cell) for row in cells for cell in row[1:]):
-        cells = [[row[0], *(re.sub(r"(?<=[\dkM]) to ", "–", c) for c in row[1:])] for row in cells]
+        cells = [
+            [row[0], *(re.sub(r"(?<=[\dkM]) to (?=\d)", "–", c) for c in row[1:])] for row in cells
+        ]
     count = max(1, len(cells[0]) - 1)
     for pieces in range(1, count + 1):
         size = math.ceil(count / pieces)

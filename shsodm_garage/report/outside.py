@@ -133,7 +133,8 @@ def in_epochs(log: Log) -> Log:
     columns = _take(table, starts + sizes - 1)
     columns["return"] = np.add.reduceat(table["return"], starts) / sizes
     for clock in ("seconds", "cpu_seconds"):
-        if clock in columns and not (np.diff(columns[clock], prepend=0) >= 0).all():
+        gaps = np.diff(columns.get(clock, [1]), prepend=0)
+        if not ((gaps >= 0).all() and gaps.any()):
             remarks.append(f"its {clock} are not the time so far at each row, and are not used")
             del columns[clock]
     return log._replace(columns=columns, remarks=tuple(remarks))

@@ -29,7 +29,7 @@ class Row:
 
     @classmethod
     def parse(cls, text: str) -> "Row":
-        choice, _, name = text.partition(" as ")
+        choice, _, name = f" {text}".partition(" as ")
         conditions = {
             (key or flag).lower().replace("-", "_"): value or "true"
             for key, value, flag in CONDITION.findall(choice)
@@ -66,6 +66,7 @@ def choose(
 ) -> list[Curve]:
     """The curves of these tasks and rows. One that fits several rows goes to the most exact."""
     tasks = {curve.config.env for curve in curves}
+    envs = [name for text in envs for name in ([text] if text in tasks else text.split(","))]
     for env in set(envs) - tasks:
         raise unknown("task", env, tasks)
     chosen = [curve for curve in curves if not envs or curve.config.env in envs]

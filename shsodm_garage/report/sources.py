@@ -1,5 +1,6 @@
 """Find the runs in the paths that a report is given: ours, and other libraries'."""
 
+import os
 import re
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
@@ -19,9 +20,10 @@ from shsodm_garage.store.sheet import NoHeader
 OUTSIDE = "outside"
 # A log seldom ends on its budget: it stops at the last whole episode, or the first batch beyond.
 BUDGET_TOLERANCE = 0.02
+TASK_ID = re.compile(r"[A-Z][^\W_]*-v\d+")
 SEED = re.compile(r"seed[\W_]?(\d+)", re.IGNORECASE)
 # The parts of a file's name that tell runs apart, and not methods. batch_256 may be a method.
-NAMELESS = re.compile(r"(?i)(^\d+)?((^|[\W_]+)((seed|run)[\W_]?\d*|monitor|progress|logs?))*$")
+NAMELESS = re.compile(r"(?i)(^\d+)?((^|[\W_]+)((seed|run)([\W_]?\d+)?|monitor|progress|logs?))*$")
 
 
 class Place(NamedTuple):
@@ -122,9 +124,9 @@ def _found_logs(
 
 def _identify(log: Log, tasks: Collection[str]) -> Place:
     """From TASK/METHOD/…/FILE.csv, or else the nearest part of the path that names something."""
-    parts = [*log.path.absolute().parent.parts, log.path.stem]
+    parts = [*Path(os.path.abspath(log.path)).parent.parts, log.path.stem]
     by_folder = {safe_name(task): task for task in tasks}
-    places = [i for i, p in enumerate(parts) if p in by_folder or re.fullmatch(r"[^_]+-v\d+", p)]
+    places = [i for i, p in enumerate(parts) if p in by_folder or TASK_ID.fullmatch(p)]
     at = places[-1] if places else len(parts)
     others = [part for i, part in reversed(list(enumerate(parts))) if i not in places]
     below = [name for part in parts[at + 1 :] if (name := NAMELESS.sub("", part))]

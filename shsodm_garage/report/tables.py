@@ -10,6 +10,7 @@ from shsodm_garage.report.series import Series, relabelled, row_labels, tasks
 from shsodm_garage.report.statistics import (
     Estimate,
     direction_cost,
+    durations,
     final_return,
     max_average_return,
     reach,
@@ -88,12 +89,13 @@ def reach_table(
 ) -> Table:
     goals = {**reach_levels(series), **(levels or {})}
 
-    def amount(value: float) -> str:
-        return "never" if math.isinf(value) else _number(value) if clock else probes_text(value)
-
     def cell(s: Series) -> str:
+        number = _number if clock else probes_text
+        beyond = f">{number(min(durations(s, clock)) if clock else s.end)}"
         needed = reach(s, goals[s.config.env], clock)
-        return "not reached" if math.isinf(needed.mean) else interval_text(needed, amount)
+        if math.isinf(needed.mean):
+            return beyond
+        return interval_text(needed, lambda x: beyond if math.isinf(x) else number(x))
 
     header, rows = _by_task([s for s in series if s.config.env in goals], cell)
     header[1:] = [f"{task} ({goals[task]:g})" for task in header[1:]]
