@@ -2,14 +2,19 @@
 
 import abc
 import time
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
 from dowel import tabular
-from garage import EpisodeBatch, Trainer, log_performance
+from garage import EpisodeBatch, Trainer
 from garage.np.algos import RLAlgorithm
 
+from shsodm_garage.algos.performance import log_episodes
+from shsodm_garage.algos.threads import one_thread
+
 Row = dict[str, float]
+LARGE_POLICY = 10**6  # Parameters, from which more threads pay for themselves.
 
 
 class Algorithm(RLAlgorithm):
@@ -21,15 +26,16 @@ class Algorithm(RLAlgorithm):
 
     def train(self, trainer: Trainer) -> float:
         """Train for the trainer's epochs, and return the last one's mean return."""
-        mean_return = np.nan
-        for _ in trainer.step_epochs():
-            began = time.perf_counter()
-            episodes = trainer.obtain_episodes(trainer.step_itr, self._batch_size(trainer))
-            tabular.record("Time/Sampling", time.perf_counter() - began)
-            for column, value in self.update(episodes).items():
-                tabular.record(column, value)
-            mean_return = np.mean(log_performance(trainer.step_itr, episodes, self.discount))
-            trainer.step_itr += 1
+        mean_return: Any = np.nan
+        with _threads_for(self.policy):
+            for _ in trainer.step_epochs():
+                began = time.perf_counter()
+                episodes = trainer.obtain_episodes(trainer.step_itr, self._batch_size(trainer))
+                tabular.record("Time/Sampling", time.perf_counter() - began)
+                for column, value in self.update(episodes).items():
+                    tabular.record(column, value)
+                mean_return = np.mean(log_episodes(trainer.step_itr, episodes, self.discount))
+                trainer.step_itr += 1
         return float(mean_return)
 
     @property
@@ -50,3 +56,8 @@ class Algorithm(RLAlgorithm):
 
     def _batch_size(self, trainer: Trainer) -> int | None:
         return None  # The one given to `trainer.train`.
+
+
+def _threads_for(policy: Any) -> AbstractContextManager[None]:
+    is_large = sum(parameter.numel() for parameter in policy.parameters()) >= LARGE_POLICY
+    return nullcontext() if is_large else one_thread()

@@ -1,0 +1,207 @@
+"""SHSODM and SCRN through a replayed critic. docs/critic.md has the method."""
+
+import abc
+import time
+from typing import Any
+
+import numpy as np
+import torch
+from dowel import logger
+from garage import EnvSpec, EpisodeBatch
+from garage.sampler import Sampler
+from torch import Tensor
+
+from shsodm_garage.algos import subsolvers
+from shsodm_garage.algos.device import resolve_device
+from shsodm_garage.algos.loop import Algorithm, Row
+from shsodm_garage.algos.parts import check_policy, check_sampler
+from shsodm_garage.algos.second_order import BACKTRACK_RATIO, MAX_BACKTRACKS
+from shsodm_garage.estimators.advantages import flat_observations
+from shsodm_garage.estimators.replayed import CriticDerivatives, CriticEstimator
+from shsodm_garage.optim import NotFiniteError, Operator
+from shsodm_garage.optim.autograd import read, write
+from shsodm_garage.optim.checks import check_choice, check_count, check_finite, check_positive
+from shsodm_garage.optim.search import Rule
+from shsodm_garage.policies.base import as_input, update_normalisers
+from shsodm_garage.policies.copying import copy_of
+
+# A long step on a critic that has seen few episodes sends the policy into a poor gait for good.
+RAMP_EPISODES = 200
+# `radius` is for this many action dimensions. The KL divergence is a sum over them.
+USUAL_DIMENSIONS, DIMENSION_POWER = 6, 0.7
+
+
+class CriticAlgorithm(Algorithm):
+    """After each batch, rounds of many critic updates and one policy step.
+
+    Args:
+        env_spec: The environment's specification.
+        policy: A torch `StochasticPolicy` on the CPU, Gaussian or over discrete actions.
+        sampler: Any garage `Sampler`.
+        round_steps: Environment steps for each round.
+        radius: The bound on a step's mean KL divergence, with six action dimensions.
+        hessian: "critic", or "zero" as a control.
+        fisher_steps: The dimension of the Krylov space that a step is solved in.
+        fisher_damping: Added to the Fisher matrix's diagonal.
+        device: Where the critic lives and the steps are found. The policy stays on the CPU for
+            the sampler, and the replay stays there too.
+        **options: As for `CriticEstimator`.
+
+    Attributes:
+        last_fault: Why the latest update left the policy as it was, or None if it did not.
+    """
+
+    COLUMNS = (
+        *Algorithm.COLUMNS,
+        *("Step/Fraction", "Solver/GradientNorm", "Solver/Products"),
+        *("Critic/MeanValue", "Critic/Error"),
+    )
+    last_fault: str | None = None
+
+    def __init__(
+        self,
+        env_spec: EnvSpec,
+        policy: Any,
+        sampler: Sampler,
+        *,
+        round_steps: int = 1000,
+        radius: float = 0.1,
+        hessian: str = "critic",
+        fisher_steps: int = 10,
+        fisher_damping: float = 0.05,
+        device: str | torch.device = "cpu",
+        **options: Any,
+    ) -> None:
+        check_count(round_steps=round_steps, fisher_steps=fisher_steps)
+        check_positive(radius=radius, fisher_damping=fisher_damping)
+        check_choice("hessian", hessian, ("critic", "zero"))
+        check_policy(policy, env_spec)
+        check_sampler(sampler, policy)
+        self.policy, self._sampler = policy, sampler
+        self.max_episode_length = env_spec.max_episode_length
+        self._round_steps, self._radius, self._hessian = round_steps, radius, hessian
+        self._fisher_steps, self._fisher_damping = fisher_steps, fisher_damping
+        self._device = resolve_device(device)
+        self._estimator = CriticEstimator(env_spec, policy, device=self._device, **options)
+
+    @property
+    def discount(self) -> float:
+        return self._estimator.discount
+
+    @abc.abstractmethod
+    def _solve(self, gradient: Tensor, hvp: Operator, radius: float | None) -> tuple[Tensor, Row]:
+        """A step of Euclidean norm at most `radius`, and the solver's log columns."""
+
+    def update(self, episodes: EpisodeBatch) -> Row:
+        """Replay the episodes, and take the rounds that they pay for. The row is the last one's."""
+        row = dict.fromkeys(self.COLUMNS, np.nan) | {"Step/Accepted": 0, "Step/Finite": 1}
+        began, directing, estimator = time.perf_counter(), 0.0, self._estimator
+        # The rounds work on a copy, so that a fault in any of them leaves the policy untouched.
+        policy, rounds_done = (
+            copy_of(self.policy).to(self._device),
+            estimator.steps // self._round_steps,
+        )
+        try:
+            estimator.add(episodes)
+            update_normalisers(policy, as_input(policy, flat_observations(episodes)))
+            for _ in range(estimator.steps // self._round_steps - rounds_done):
+                row |= estimator.fit(policy)
+                fitted = time.perf_counter()
+                row |= self._improve(policy)
+                directing += time.perf_counter() - fitted
+            self.policy.load_state_dict(policy.state_dict())
+            self.last_fault = None
+        except NotFiniteError as error:
+            logger.log(f"Step skipped and policy left as it was: {error}")
+            row, self.last_fault = row | {"Step/Accepted": 0, "Step/Finite": 0}, str(error)
+        return row | {"Time/Direction": directing, "Time/Update": time.perf_counter() - began}
+
+    def _improve(self, policy: Any) -> Row:
+        """Algorithm 3's body: estimate g and H, solve for d, and move to x + d."""
+        here, max_kl = self._estimator.derivatives(policy, self._hessian), self._max_kl()
+        gradient = check_finite("the gradient", here.gradient)
+        direction, row = subsolvers.solve_in_fisher_metric(
+            self._solve,
+            here,
+            lambda v: here.fisher(v) + self._fisher_damping * v,
+            self._fisher_steps,
+            max_kl,
+        )
+        row |= {"Solver/GradientNorm": float(gradient.norm()), "Policy/Entropy": here.entropy}
+        row |= _move(here, check_finite("the step", direction), max_kl)
+        self._estimator.adapt_noise(policy, here)
+        return row
+
+    def _max_kl(self) -> float:
+        trust = min(1, self._estimator.episodes / RAMP_EPISODES)
+        dimensions = self._estimator.actions.dimensions / USUAL_DIMENSIONS
+        return self._radius * dimensions**DIMENSION_POWER * trust
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"policy": self.policy.state_dict(), "estimator": self._estimator.state_dict()}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.policy.load_state_dict(state["policy"])
+        self._estimator.load_state_dict(state["estimator"])
+
+
+def _move(here: CriticDerivatives, direction: Tensor, max_kl: float) -> Row:
+    """Backtrack until the mean KL divergence is within its bound."""
+    start = read(here.parameters)
+    for backtracks in range(MAX_BACKTRACKS):
+        fraction = BACKTRACK_RATIO**backtracks
+        write(here.parameters, start + fraction * direction)
+        if (kl := here.divergence()) <= max_kl:
+            norm = fraction * float(direction.norm())
+            return {"Step/Accepted": 1, "Step/Fraction": fraction, "Step/Norm": norm, "Step/KL": kl}
+    write(here.parameters, start)
+    return {"Step/Accepted": 0, "Step/Fraction": 0.0, "Step/Norm": 0.0, "Step/KL": 0.0}
+
+
+class CriticSHSODM(CriticAlgorithm):
+    """Takes `c_e`, `delta` and `lanczos_steps` as `SHSODM` does, and its base class's options."""
+
+    COLUMNS = (*CriticAlgorithm.COLUMNS, *subsolvers.HOMOGENEOUS_COLUMNS)
+
+    def __init__(
+        self,
+        env_spec: EnvSpec,
+        policy: Any,
+        sampler: Sampler,
+        *,
+        c_e: float | None = None,
+        delta: float | None = None,
+        lanczos_steps: int = 3,
+        **options: Any,
+    ) -> None:
+        check_count(lanczos_steps=lanczos_steps)
+        super().__init__(env_spec, policy, sampler, **options)
+        self._rule, self._lanczos_steps = Rule(c_e, delta), lanczos_steps
+
+    def _solve(self, gradient: Tensor, hvp: Operator, radius: float | None) -> tuple[Tensor, Row]:
+        return subsolvers.solve_homogeneous(gradient, hvp, radius, self._rule, self._lanczos_steps)
+
+
+class CriticSCRN(CriticAlgorithm):
+    """Takes `rho`, `lipschitz` and `inner_steps` as `SCRN` does, and its base class's options."""
+
+    COLUMNS = (*CriticAlgorithm.COLUMNS, *subsolvers.CUBIC_COLUMNS)
+
+    def __init__(
+        self,
+        env_spec: EnvSpec,
+        policy: Any,
+        sampler: Sampler,
+        *,
+        rho: float = 1.0,
+        lipschitz: float = 0.1,
+        inner_steps: int = 100,
+        **options: Any,
+    ) -> None:
+        check_positive(rho=rho, lipschitz=lipschitz)
+        check_count(inner_steps=inner_steps)
+        super().__init__(env_spec, policy, sampler, **options)
+        self._cubic = rho, lipschitz, inner_steps
+
+    def _solve(self, gradient: Tensor, hvp: Operator, radius: float | None) -> tuple[Tensor, Row]:
+        return subsolvers.solve_cubic(gradient, hvp, radius, *self._cubic)

@@ -1,0 +1,56 @@
+"""A task's actions as the critic sees them: a box of numbers, or a list of choices."""
+
+import math
+from itertools import product
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from shsodm_garage.sampling.spaces import UNBOUNDED
+
+MAX_CHOICES = 1024
+
+
+class Box:
+    """Continuous actions (..., A). `unit` is half of each finite interval, and 1 for the rest."""
+
+    def __init__(self, space: Any, device: torch.device) -> None:
+        low, high = (
+            torch.tensor(np.ravel(x), dtype=torch.float32) for x in (space.low, space.high)
+        )
+        is_finite = (torch.maximum(low.abs(), high.abs()) < float(UNBOUNDED)) & (low < high)
+        self.size, self.low, self.high = len(low), low.to(device), high.to(device)
+        self.dimensions = self.size
+        self.centre = torch.where(is_finite, (low + high) / 2, 0).to(device)
+        self.unit = torch.where(is_finite, (high - low) / 2, 1).to(device)
+
+    def clip(self, actions: Tensor) -> Tensor:
+        return actions.clamp(self.low.to(actions), self.high.to(actions))
+
+
+class Choices:
+    """Discrete actions, or every combination of several. `all` lists them, as (n,) or (n, K)."""
+
+    def __init__(self, space: Any, device: torch.device) -> None:
+        sizes = [int(n) for n in np.ravel(space.n if hasattr(space, "n") else space.nvec)]
+        self.size, self.dimensions = math.prod(sizes), len(sizes)
+        if self.size > MAX_CHOICES:
+            raise ValueError(
+                f"the critic gives each action a value of its own, and {self.size:,} actions are "
+                f"over its limit of {MAX_CHOICES:,}: use the tuned preset"
+            )
+        combinations = torch.tensor(list(product(*map(range, sizes))), device=device)
+        self.all = combinations[:, 0] if hasattr(space, "n") else combinations
+        strides = [math.prod(sizes[place + 1 :]) for place in range(len(sizes))]
+        self._strides = torch.tensor(strides, device=device)
+
+    def number(self, actions: Tensor) -> Tensor:
+        """The places (..., 1) in `all` of actions (..., K)."""
+        return (actions.long() * self._strides).sum(-1, keepdim=True)
+
+
+def describe_actions(space: Any, device: torch.device) -> Box | Choices:
+    is_discrete = hasattr(space, "n") or hasattr(space, "nvec")
+    return Choices(space, device) if is_discrete else Box(space, device)

@@ -1,0 +1,75 @@
+"""How much noise the policy keeps. The critic's values alone would always ask for none."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from shsodm_garage.estimators.likelihoods import trainable
+from shsodm_garage.estimators.replayed.derivatives import GaussianLoss
+from shsodm_garage.estimators.replayed.jacobians import MASKED, AutogradJacobian, mean_and_std
+from shsodm_garage.optim import metric_basis
+from shsodm_garage.optim.autograd import read, write
+from shsodm_garage.policies.anatomy import dissect
+
+
+class Schedule(NamedTuple):
+    """A geometric path from `start` to `end` over the first `steps` of a run."""
+
+    start: float
+    end: float
+    steps: float
+
+    def at(self, steps: int) -> float:
+        return self.start * (self.end / self.start) ** min(steps / self.steps, 1)
+
+
+# σ, in halves of the action's interval. The floor keeps an early policy, to which all noise looks
+# dear, from settling for what it has.
+CEILING, FLOOR = Schedule(0.5, 0.2, 5e5), Schedule(0.2, 0.05, 1e5)
+STD_RATE = 0.02  # A round multiplies σ by (budget / cost) to this power.
+ENTROPY_SHARE = Schedule(0.6, 0.1, 1e5)  # Of a uniform choice's, for discrete actions.
+
+
+def next_std(loss: GaussianLoss, budget: float, unit: Tensor, steps: int) -> Tensor:
+    """Move each dimension's σ a little towards the one at which its noise costs `budget`.
+
+    So where the critic curves sharply the policy grows precise, and elsewhere it explores.
+    """
+    costs, std = loss.noise_costs, loss.std.log().mean(0).exp()
+    ratios = torch.where(costs > 0, budget / costs, math.inf).clamp(0.25, 4)
+    return (std * ratios**STD_RATE).clamp(FLOOR.at(steps) * unit, CEILING.at(steps) * unit)
+
+
+def set_std(policy: Any, states: Tensor, std: Tensor) -> None:
+    """Bring a Gaussian policy's σ to `std` (A,), and leave its mean on `states` as it is."""
+    anatomy = dissect(policy)
+    if anatomy and isinstance(anatomy.log_std, Tensor):
+        log_std = anatomy.log_std
+        if log_std.requires_grad:
+            log_std.data.copy_(std.log() if len(log_std) == len(std) else std.log().mean())
+        return
+    # σ may come from anywhere in the policy, so take a Gauss-Newton step on the KL divergence.
+    with torch.enable_grad():
+        mean, now = mean_and_std(policy(states)[0])
+        outputs = torch.cat([mean / now.detach(), math.sqrt(2) * now.log()], 1)
+    jacobian, count = AutogradJacobian(outputs, trainable(policy)), len(states)
+    gap = math.sqrt(2) * (std / now.detach()).log().clamp(-0.2, 0.2)
+    slope = jacobian.pull(torch.cat([torch.zeros_like(gap), gap], 1)) / count
+    basis = metric_basis(slope, lambda v: jacobian.pull(jacobian.push(v)) / count + 0.05 * v, 5)
+    write(jacobian.parameters, read(jacobian.parameters) + basis.vectors @ slope @ basis.vectors)
+
+
+def temperature(values: Tensor, log_probs: Tensor, steps: int) -> float:
+    """The T at which softmax(Q/T) has, on average, the entropy that the schedule asks for."""
+    allowed, share = log_probs > MASKED, ENTROPY_SHARE.at(steps)
+    gaps = values - values.masked_fill(~allowed, -math.inf).amax(1, keepdim=True)
+    widest, goal = float(-(gaps * allowed).min()), share * float(allowed.sum(1).log().mean())
+    gaps = gaps.masked_fill(~allowed, -math.inf)
+    low, high = 1e-6 * widest, 10 * widest
+    for _ in range(12 if widest else 0):
+        middle = math.sqrt(low) * math.sqrt(high)
+        entropy = float(torch.special.entr((gaps / middle).softmax(1)).sum(1).mean())
+        low, high = (middle, high) if entropy < goal else (low, middle)
+    return high
