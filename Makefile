@@ -8,7 +8,11 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint requirements.lock -
 install: $(VENV)/.installed
 
 demo: $(VENV)/.installed
-	$(BIN)/shsodm train --env HalfCheetah-v4 --steps 5e5 --workers 2
+	@run=runs/demo-$$(date +%Y%m%d-%H%M%S) \
+	&& $(BIN)/shsodm train --env HalfCheetah-v4 --steps 5e5 --workers 2 --out $$run \
+	&& printf '%s\n' '' 'Next, try:' '  source $(BIN)/activate' \
+		"  shsodm eval $$run --deterministic" "  shsodm report $$run" \
+		"  shsodm resume $$run --steps 1e6" '  shsodm train --env Hopper-v5 --preset critic'
 
 test: $(VENV)/.installed-dev
 	$(BIN)/pytest --numprocesses 2
@@ -26,10 +30,12 @@ lock: $(VENV)/.installed-dev
 	$(BIN)/python -m pip freeze --exclude-editable | sed 's/+cpu$$//' > requirements.lock
 
 $(VENV)/.installed: pyproject.toml setup.py requirements.lock | $(VENV)
+	@echo 'Installing into $(VENV). The first time, this takes a few minutes.'
 	$(INSTALL) .
 	@touch $@
 
 $(VENV)/.installed-dev: pyproject.toml setup.py requirements.lock | $(VENV)
+	@echo 'Installing into $(VENV), with the development tools. The first time, this takes a few minutes.'
 	$(INSTALL) '.[dev]'
 	@touch $@ $(VENV)/.installed
 

@@ -14,7 +14,7 @@ from shsodm_garage.report.formats import Table
 from shsodm_garage.report.series import Series
 from shsodm_garage.report.statistics import binned, final_return
 from shsodm_garage.report.tables import MISSING, interval_text
-from shsodm_garage.settings.config import Config
+from shsodm_garage.settings.config import BaseConfig
 from shsodm_garage.settings.resolve import resolve
 
 TASKS = ("HalfCheetah-v4", "Walker2d-v4", "Hopper-v4")
@@ -59,7 +59,7 @@ def _binned(series: Series) -> np.ndarray:
     return np.array([binned(curve, np.linspace(0, STEPS, BINS + 1)) for curve in series.curves])
 
 
-def _find(everything: list[Series], wanted: Config) -> Series:
+def _find(everything: list[Series], wanted: BaseConfig) -> Series:
     curves = {
         curve.config.seed: curve.until(STEPS)
         for series in everything

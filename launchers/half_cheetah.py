@@ -1,17 +1,17 @@
-"""Train on HalfCheetah-v4 with garage's Trainer, in the paper's set-up."""
+"""Train on HalfCheetah-v4 in the paper's set-up: a garage script to copy and edit."""
 
-from garage import Trainer, wrap_experiment
+from garage import wrap_experiment
 from garage.experiment import SnapshotConfig
 from garage.experiment.deterministic import set_seed
 
 from shsodm_garage import BatchedSampler
 from shsodm_garage.runs import build
-from shsodm_garage.runs.launch import launch
-from shsodm_garage.settings.config import Config
+from shsodm_garage.runs.launch import LauncherTrainer, launch
+from shsodm_garage.settings.config import BaseConfig
 
 
 @wrap_experiment(archive_launch_repo=False)
-def half_cheetah(ctxt: SnapshotConfig, config: Config) -> None:
+def half_cheetah(ctxt: SnapshotConfig, config: BaseConfig) -> None:
     set_seed(config.seed)
     env = build.make_env(config)
     policy = build.make_policy(config, env.spec)
@@ -19,9 +19,9 @@ def half_cheetah(ctxt: SnapshotConfig, config: Config) -> None:
     sampler = BatchedSampler(policy, env, n_envs=config.n_envs, n_workers=config.workers)
     algo = build.make_algorithm(config, env.spec, policy, baseline, sampler)
 
-    trainer = Trainer(ctxt)
+    trainer = LauncherTrainer(ctxt, config)
     trainer.setup(algo, env)
-    trainer.train(n_epochs=config.n_epochs, batch_size=config.batch_size)
+    trainer.train(steps=config.steps, batch_size=config.batch_size)
 
 
 if __name__ == "__main__":

@@ -7,34 +7,61 @@ __version__ = "0.1.0"
 
 # Loaded on first use, so that `shsodm --help` is quick and `optim` needs no garage.
 _EXPORTS = {
-    "algos": ["PPO", "SCRN", "SHSODM", "TRPO", "VPG", "VRSCRN", "VRSHSODM"],
-    "estimators": ["MLPBaseline"],
+    "algos": [
+        "PPO",
+        "SCRN",
+        "SHSODM",
+        "TRPO",
+        "VPG",
+        "VRSCRN",
+        "VRSHSODM",
+        "CriticSCRN",
+        "CriticSHSODM",
+    ],
+    "errors": ["UserError"],
+    "estimators": ["MLPBaseline", "NormalisedLinearBaseline"],
+    "policies": [
+        "CategoricalMLPPolicy",
+        "DiagonalGaussianMLPPolicy",
+        "MultiCategoricalMLPPolicy",
+        "TwoHeadedGaussianMLPPolicy",
+    ],
+    "runs.api": ["Run", "evaluate", "resume", "train"],
     "runs.evaluate": ["load_policy"],
-    "policies": ["CategoricalMLPPolicy", "DiagonalGaussianMLPPolicy"],
+    "runs.export": ["export"],
     "sampling": ["BatchedSampler", "GymnasiumEnv"],
 }
-__all__ = [
-    "PPO",
-    "SCRN",
-    "SHSODM",
-    "TRPO",
-    "VPG",
-    "VRSCRN",
-    "VRSHSODM",
-    "BatchedSampler",
-    "CategoricalMLPPolicy",
-    "DiagonalGaussianMLPPolicy",
-    "GymnasiumEnv",
-    "MLPBaseline",
-    "load_policy",
-]
+__all__ = [name for names in _EXPORTS.values() for name in names]
 
 if TYPE_CHECKING:
-    from shsodm_garage.algos import PPO, SCRN, SHSODM, TRPO, VPG, VRSCRN, VRSHSODM
-    from shsodm_garage.estimators import MLPBaseline
-    from shsodm_garage.policies import CategoricalMLPPolicy, DiagonalGaussianMLPPolicy
+    # ruff: noqa: F401
+    from shsodm_garage.algos import (
+        PPO,
+        SCRN,
+        SHSODM,
+        TRPO,
+        VPG,
+        VRSCRN,
+        VRSHSODM,
+        CriticSCRN,
+        CriticSHSODM,
+    )
+    from shsodm_garage.errors import UserError
+    from shsodm_garage.estimators import MLPBaseline, NormalisedLinearBaseline
+    from shsodm_garage.policies import (
+        CategoricalMLPPolicy,
+        DiagonalGaussianMLPPolicy,
+        MultiCategoricalMLPPolicy,
+        TwoHeadedGaussianMLPPolicy,
+    )
+    from shsodm_garage.runs.api import Run, evaluate, resume, train
     from shsodm_garage.runs.evaluate import load_policy
+    from shsodm_garage.runs.export import export
     from shsodm_garage.sampling import BatchedSampler, GymnasiumEnv
+
+
+def __dir__() -> list[str]:  # For completion in a notebook.
+    return [*globals(), *__all__]
 
 
 def __getattr__(name: str) -> Any:

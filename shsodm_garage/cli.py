@@ -3,7 +3,6 @@
 import argparse
 import sys
 from collections.abc import Sequence
-from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -32,43 +31,53 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def train(arguments: argparse.Namespace) -> None:
-    from shsodm_garage.settings.resolve import resolve
-    from shsodm_garage.store.folder import safe_name
+    from shsodm_garage.runs import machine, run
+    from shsodm_garage.runs.saved import resolve_start
+    from shsodm_garage.store.folder import new_run_path
 
-    values = _settings(arguments, "env", "algo", "preset", "steps", "seed", "workers", "device")
-    config = resolve(arguments.config, **values)
-    name = safe_name(f"{config.env}_{config.algo}_{config.preset}_seed{config.seed}")
-    candidates = (Path("runs", f"{name}_{n}" if n > 1 else name) for n in count(1))
-    out = arguments.out or next(path for path in candidates if not path.exists())
-
-    from shsodm_garage.runs import run
-
+    flags = ("env", "algo", "preset", "steps", "seed", "workers", "device", "init_from")
+    config = resolve_start(arguments.config, **_settings(arguments, *flags))
+    out = arguments.out or new_run_path(config)
+    machine.tune_process()
     run.train(config, out, show_progress=True)
     _summarise(out)
 
 
 def resume(arguments: argparse.Namespace) -> None:
-    from shsodm_garage.runs import run
+    from shsodm_garage.runs import machine, run
 
+    machine.tune_process()
     run.resume(arguments.folder, True, **_settings(arguments, "steps", "workers", "device"))
     _summarise(arguments.folder)
 
 
 def evaluate(arguments: argparse.Namespace) -> None:
     from shsodm_garage.runs import evaluate, machine
+    from shsodm_garage.runs.saved import SavedRun
 
     if arguments.video:
         evaluate.check_video(arguments.video)
     machine.tune_process()
-    policy = evaluate.load_policy(arguments.folder, arguments.env)
-    returns = evaluate.evaluate(arguments.folder, policy, arguments.episodes, arguments.seed)
+    folder, seed, deterministic = arguments.folder, arguments.seed, arguments.deterministic
+    policy = evaluate.load_policy(folder, arguments.env, arguments.best)
+    if arguments.best:
+        best = SavedRun(folder).best
+        print(f"The best epoch returned {best['return']:.1f}, at {best['steps']:,} steps.")
+    returns = evaluate.evaluate(folder, policy, arguments.episodes, seed, deterministic)
     print(
         f"Mean return {returns.mean():.1f} over {len(returns)} episodes "
         f"(std {returns.std():.1f}, min {returns.min():.1f}, max {returns.max():.1f})"
     )
     if arguments.video:
-        evaluate.record_video(arguments.folder, policy, arguments.video, arguments.seed)
+        evaluate.record_video(folder, policy, arguments.video, seed, deterministic)
         print(f"Video: {arguments.video}")
+
+
+def export(arguments: argparse.Namespace) -> None:
+    from shsodm_garage.runs.export import export
+
+    print(export(arguments.folder, arguments.out, arguments.env, best=arguments.best))
+    print(f"Model: {arguments.out}")
 
 
 def reproduce(arguments: argparse.Namespace) -> None:
@@ -167,11 +176,17 @@ def parser() -> argparse.ArgumentParser:
         add("--out", type=Path, metavar="DIR", help="where to write (default: under runs/)")
         logistics(add)
 
+    def saved_policy(add: Any) -> None:
+        add("folder", type=Path, metavar="DIR")
+        add("--best", action="store_true", help="the policy of the best epoch, not the last one")
+        add("--env", help="the run's module:Id task, to allow importing that module")
+
     add = command("train", train, "Train one policy.")
     add("--env", help="a Gymnasium id, such as Hopper-v4 or my_module:MyTask-v0")
     add("--algo", help=f"{ALGORITHMS} (default: shsodm)")
-    add("--preset", help="tuned or paper (default: tuned)")
+    add("--preset", help="tuned, critic or paper (default: tuned)")
     add("--seed", help="default: 0")
+    add("--init-from", metavar="DIR", help="start from this run's policy and its normaliser")
     settings(add)
 
     add = command("resume", resume, "Continue a run exactly where it stopped.")
@@ -179,14 +194,18 @@ def parser() -> argparse.ArgumentParser:
     logistics(add)
 
     add = command("eval", evaluate, "Score a saved policy on fresh seeds.")
-    add("folder", type=Path, metavar="DIR")
+    saved_policy(add)
+    add("--deterministic", action="store_true", help="take the likeliest action, with no noise")
     add("--episodes", type=_at_least(1), default=10, help="default: 10")
     add("--seed", type=_at_least(0), default=0, help="picks other fresh episodes")
     add("--video", type=Path, metavar="FILE", help="film one episode as .mp4 or .gif")
-    add("--env", help="the run's module:Id task, to allow importing that module")
+
+    add = command("export", export, "Write a saved policy as an ONNX model.")
+    saved_policy(add)
+    add("--out", type=Path, metavar="FILE", required=True, help="such as policy.onnx")
 
     add = command("reproduce", reproduce, "Run a grid of runs; by default, the whole paper.")
-    add("--preset", default="paper", help="paper or tuned (default: paper)")
+    add("--preset", default="paper", help="paper, tuned or critic (default: paper)")
     add("--envs", nargs="+", help="default: the paper's four")
     add("--algos", nargs="+", help="default: the paper's five, its PPO sweep and its timing runs")
     add("--seeds", nargs="+", help="default: 0 1 2 3 4")

@@ -13,6 +13,14 @@ from tests.tasks import TARGET
 ROOT = Path(__file__).parents[1]
 ALGORITHMS = ["shsodm", "vr-shsodm", "scrn", "vr-scrn", "trpo", "vpg", "ppo"]
 TINY = {"env": TARGET, "steps": 1000, "batch_size": 200, "hidden_sizes": [8], "device": "cpu"}
+SMALL_CRITIC = {
+    "critic_hidden_sizes": (32, 32),
+    "critic_learning_rate": 1e-2,
+    "critic_updates": 15,
+    "critic_minibatch_size": 64,
+    "round_steps": 100,
+    "step_states": 200,
+}
 
 
 def tiny_config(**overrides):

@@ -8,8 +8,14 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from shsodm_garage.errors import UserError
-from shsodm_garage.settings.config import CONFIGS, Config
-from shsodm_garage.settings.resolve import PAPER_ENVS, algorithm_name, resolve
+from shsodm_garage.settings.config import BY_ESTIMATOR, BaseConfig, RunSettings
+from shsodm_garage.settings.resolve import (
+    PAPER_ENVS,
+    algorithm_name,
+    keys_of,
+    preset_values,
+    resolve,
+)
 from shsodm_garage.store.folder import STEPS, RunFolder, safe_name
 
 PAPER_ALGOS = ("shsodm", "scrn", "trpo", "vpg", "ppo")
@@ -31,11 +37,12 @@ SCRN_DESCENT = {
 # Rough one-core microseconds for each environment step: sampling, and then the update.
 SAMPLING_COST = {"HalfCheetah-v4": 35, "Hopper-v4": 90, "Walker2d-v4": 110, "Humanoid-v4": 300}
 UPDATE_COST = {"shsodm": 10, "scrn": 10, "trpo": 30, "vpg": 5, "ppo": 250}
+CRITIC_COST = {"linear": 0, "mlp": 30, "critic": 300}
 
 
 class Cell(NamedTuple):
     folder: RunFolder
-    config: Config
+    config: BaseConfig
 
     @property
     def is_finished(self) -> bool:
@@ -58,7 +65,8 @@ class Cell(NamedTuple):
             rate = sum(float(row["Time/Epoch"]) for row in rows) / done
         except (IndexError, KeyError, TypeError, ValueError):
             update = UPDATE_COST[self.config.algo.removeprefix("vr-")]
-            critic = 30 if self.config.baseline == "mlp" else 0
+            baseline = self.config.baseline if isinstance(self.config, RunSettings) else "critic"
+            critic = CRITIC_COST[baseline]
             done, rate = 0, 1e-6 * (SAMPLING_COST.get(self.config.env, 100) + update + critic)
         return max(self.config.steps - done, 0) * rate
 
@@ -83,14 +91,15 @@ class Grid:
     def cells(self) -> list[Cell]:
         """Seed by seed, so that a grid stopped early has whole tables with fewer seeds."""
         envs = self.envs or (("HalfCheetah-v4", "Hopper-v4") if self.quick else PAPER_ENVS)
-        everything = tuple(CONFIGS) if self.quick else PAPER_ALGOS
+        offered = BY_ESTIMATOR[self._estimator]
+        everything = [name for name in offered if self.quick or name in PAPER_ALGOS]
         algos = [algorithm_name(name) for name in self.algos or everything]
         self._check_keys(algos)
         cells: list[Cell] = []
         for index, seed in enumerate(self.seeds or ((0, 1) if self.quick else PAPER_SEEDS)):
             for env, algo in product(envs, algos):
                 cells += self._swept(env, algo, seed)
-            if index == 0 and self.algos is None:
+            if index == 0 and self.algos is None and self._estimator == "trajectory":
                 timed = product([env for env in envs if env in TIMED_ENVS], TIMED_ALGOS)
                 cells += [self._timed(env, algo, seed) for env, algo in timed]
         unique: dict[Path, Cell] = {}
@@ -99,25 +108,38 @@ class Grid:
                 raise UserError(f"two different runs would share the folder {cell.folder.path}")
         return list(unique.values())
 
+    @property
+    def _estimator(self) -> str:
+        return preset_values(self.preset.strip().lower(), "", "shsodm").get(
+            "estimator", "trajectory"
+        )
+
+    def _applicable(self, values: Mapping[str, Any], algo: str) -> dict[str, Any]:
+        keys = keys_of(algo, self.preset)
+        return {key: value for key, value in values.items() if key in keys}
+
     def _check_keys(self, algos: list[str]) -> None:
         for key in (*self.settings, *self.sweeps):
             if key in ("env", "algo", "seed", "preset"):
                 raise UserError(f"use --{key}{'' if key == 'preset' else 's'} to choose the {key}")
             if key in self.settings and key in self.sweeps:
                 raise UserError(f"{key} is both set and swept")
-            if not any(key in CONFIGS[algo].model_fields for algo in algos):
+            if not any(key in keys_of(algo, self.preset) for algo in algos):
                 raise UserError(f"{key} is not a setting of {', '.join(algos)}")
 
     def _swept(self, env: str, algo: str, seed: Any) -> Iterator[Cell]:
         sweeps = dict(self.sweeps)
         if self.algos is None and not self.quick and "clip_range" not in self.settings:
             sweeps = PPO_SWEEP | sweeps
-        sweeps = _applicable(sweeps, algo)
+        sweeps = self._applicable(sweeps, algo)
         for values in product(*sweeps.values()):
             swept = dict(zip(sweeps, values, strict=True))
             config = self._config(env, algo, seed, swept)
-            name = ",".join([algo, *(f"{key}={getattr(config, key)}" for key in sorted(swept))])
-            yield self._cell(config, env, name)
+            pairs = [(key, getattr(config, key)) for key in sorted(swept)]
+            # The first release's names trip shells and LaTeX, but its grids still continue.
+            old = self._cell(config, env, ",".join([algo, *(f"{k}={v}" for k, v in pairs)]))
+            name = re.sub("[=,]", "_", "+".join([algo, *(f"{k}-{v}" for k, v in pairs)]))
+            yield old if old.folder.path.parent.exists() else self._cell(config, env, name)
 
     def _timed(self, env: str, algo: str, seed: Any) -> Cell:
         steps = min(TIMED_EPOCHS * TIMED_BATCH, self._config(env, algo, seed, {}).steps // 10 or 1)
@@ -125,12 +147,12 @@ class Grid:
         timing |= SCRN_DESCENT if algo == "scrn" else {}
         return self._cell(self._config(env, algo, seed, timing), "timing", env, algo)
 
-    def _config(self, env: str, algo: str, seed: Any, extra: Mapping[str, Any]) -> Config:
+    def _config(self, env: str, algo: str, seed: Any, extra: Mapping[str, Any]) -> BaseConfig:
         values: dict[str, Any] = {"steps": 100_000} if self.quick else {}
-        values |= _applicable(self.settings, algo) | dict(extra)
+        values |= self._applicable(self.settings, algo) | dict(extra)
         return resolve(env=env, algo=algo, seed=seed, preset=self.preset, **values)
 
-    def _cell(self, config: Config, *parts: str) -> Cell:
+    def _cell(self, config: BaseConfig, *parts: str) -> Cell:
         path = self.out.joinpath(*map(safe_name, parts), f"seed{config.seed}")
         return Cell(RunFolder(path), config)
 
@@ -141,7 +163,3 @@ def shard(cells: list[Cell], text: str) -> list[Cell]:
     if not match or not 1 <= int(match[1]) <= int(match[2]):
         raise UserError(f"--shard takes i/n with i from 1 to n, such as 1/4, not {text!r}")
     return cells[int(match[1]) - 1 :: int(match[2])]
-
-
-def _applicable(values: Mapping[str, Any], algo: str) -> dict[str, Any]:
-    return {key: value for key, value in values.items() if key in CONFIGS[algo].model_fields}

@@ -8,7 +8,7 @@ from shsodm_garage.errors import Stopped, UserError
 from shsodm_garage.grids.grid import Cell
 from shsodm_garage.grids.scheduler import run_cell
 from shsodm_garage.runs import machine
-from shsodm_garage.settings.config import Config, SecondOrderConfig
+from shsodm_garage.settings.config import BaseConfig
 from shsodm_garage.store.folder import (
     CONFIG,
     LOCK,
@@ -43,14 +43,14 @@ class Result(NamedTuple):
     failure: str | None
 
 
-def next_leg(cell: Cell, steps: int) -> tuple[Config, Needs]:
+def next_leg(cell: Cell, steps: int) -> tuple[BaseConfig, Needs]:
     """The config for the run's next `steps` steps, which uses a GPU only if it reserves one.
 
     `auto` means the CPU, or a whole grid would queue for a cluster's few GPUs. Ray chooses the GPU
     and shows it to the worker as the first, so the N of `cuda:N` is dropped.
     """
     config, done = cell.config, cell.folder.read_record()["finished_steps"]
-    on_gpu = config.device.startswith("cuda") and isinstance(config, SecondOrderConfig)
+    on_gpu = config.device.startswith("cuda") and config.uses_device
     changes = {"steps": min(config.steps, done + steps), "device": "cuda" if on_gpu else "cpu"}
     return config.model_copy(update=changes), Needs(config.workers, int(on_gpu))
 
@@ -67,7 +67,7 @@ def pack(folder: RunFolder, with_events: bool = False) -> Files:
     }
 
 
-def run_leg(config: Config, files: Files) -> Result:
+def run_leg(config: BaseConfig, files: Files) -> Result:
     """Continue the run in a scratch folder."""
     machine.tune_process()
     with tempfile.TemporaryDirectory() as scratch:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from shsodm_garage.errors import UserError
-from shsodm_garage.settings.config import Config
+from shsodm_garage.settings.config import BaseConfig
 from shsodm_garage.store.folder import PROGRESS, RETURN, STEPS, RunFolder
 
 
@@ -16,7 +16,7 @@ class Curve:
     """One run, by epoch."""
 
     name: str
-    config: Config
+    config: BaseConfig
     steps: np.ndarray  # Probes so far, at each epoch's end.
     returns: np.ndarray
     direction_seconds: np.ndarray

@@ -12,7 +12,7 @@ from shsodm_garage.report import selection
 from shsodm_garage.report.curves import Curve
 from shsodm_garage.report.labels import departures, name_rows
 from shsodm_garage.report.sources import read_curves
-from shsodm_garage.settings.config import CONFIGS, Config
+from shsodm_garage.settings.config import CONFIGS, BaseConfig
 from shsodm_garage.settings.resolve import PAPER_ENVS
 
 
@@ -22,7 +22,7 @@ class Series:
     label: str
 
     @property
-    def config(self) -> Config:
+    def config(self) -> BaseConfig:
         return self.curves[0].config
 
     @property

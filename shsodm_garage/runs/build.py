@@ -1,20 +1,21 @@
 """From a config to the objects that garage's Trainer takes."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from garage import EnvSpec
 from garage.np.baselines import LinearFeatureBaseline
 from garage.sampler import Sampler
 from garage.torch.policies import GaussianMLPPolicy
 
-from shsodm_garage import algos
+from shsodm_garage import algos, policies
 from shsodm_garage.algos.device import resolve_device
 from shsodm_garage.errors import UserError
-from shsodm_garage.estimators import MLPBaseline
-from shsodm_garage.policies import CategoricalMLPPolicy, DiagonalGaussianMLPPolicy
+from shsodm_garage.estimators import MLPBaseline, NormalisedLinearBaseline
 from shsodm_garage.runs.machine import check_memory
+from shsodm_garage.runs.process import set_seed
+from shsodm_garage.runs.saved import SavedRun
 from shsodm_garage.sampling import BatchedSampler, GymnasiumEnv
-from shsodm_garage.settings.config import Config, SecondOrderConfig
+from shsodm_garage.settings.config import FACTORY, POLICY_KEYS, BaseConfig, RunSettings
 
 ALGORITHMS: dict[str, type[algos.OnPolicyAlgorithm]] = {
     "shsodm": algos.SHSODM,
@@ -25,29 +26,72 @@ ALGORITHMS: dict[str, type[algos.OnPolicyAlgorithm]] = {
     "vpg": algos.VPG,
     "ppo": algos.PPO,
 }
+CRITIC_ALGORITHMS: dict[str, type[algos.Algorithm]] = {
+    "shsodm": algos.CriticSHSODM,
+    "scrn": algos.CriticSCRN,
+}
+GAUSSIANS = {
+    "diagonal": policies.DiagonalGaussianMLPPolicy,
+    "two-headed": policies.TwoHeadedGaussianMLPPolicy,
+}
 
 
-def make_env(config: Config, **extra_kwargs: Any) -> GymnasiumEnv:
+class Parts(NamedTuple):
+    env: GymnasiumEnv
+    sampler: BatchedSampler
+    algorithm: algos.Algorithm
+
+
+def make_env(config: BaseConfig, factory: Any = None, **extra_kwargs: Any) -> GymnasiumEnv:
+    """The config's task, which a config from a factory can only name."""
+    if config.has_factory and factory is None:
+        raise UserError(
+            f"this run's task, {config.env.removesuffix(FACTORY)}, came from a factory, which its "
+            "folder does not hold. Give the factory again from Python, as `env=` to "
+            "shsodm_garage.resume, evaluate, export or load_policy."
+        )
+    if factory is not None and not config.has_factory:
+        raise UserError(f"this run's task is the id {config.env}, so it takes no factory")
+    task = config.env if factory is None else factory
     try:
-        return GymnasiumEnv(config.env, config.horizon, **{**config.env_kwargs, **extra_kwargs})
+        env = GymnasiumEnv(task, config.horizon, **{**config.env_kwargs, **extra_kwargs})
     except (ValueError, TypeError) as error:
         raise UserError(str(error)) from error
+    if factory is not None and config.env not in (FACTORY, factory_label(env)):
+        raise UserError(f"this run's task is {config.env}, not {factory_label(env)}")
+    return env
 
 
-def make_policy(config: Config, env_spec: EnvSpec) -> Any:
+def factory_label(env: GymnasiumEnv) -> str:
+    task = env.task.unwrapped
+    return (task.spec.id if task.spec else type(task).__name__) + FACTORY
+
+
+def make_policy(config: BaseConfig, env_spec: EnvSpec) -> Any:
     sizes, normalise, gain = config.hidden_sizes, config.normalise_observations, config.hidden_gain
     if hasattr(env_spec.action_space, "n"):
-        return CategoricalMLPPolicy(env_spec, sizes, normalise, hidden_gain=gain)
-    if config.policy == "diagonal":
-        return DiagonalGaussianMLPPolicy(
-            env_spec, sizes, config.init_std, normalise, hidden_gain=gain
-        )
-    return GaussianMLPPolicy(env_spec, sizes, init_std=config.init_std)
+        return policies.CategoricalMLPPolicy(env_spec, sizes, normalise, hidden_gain=gain)
+    if hasattr(env_spec.action_space, "nvec"):
+        return policies.MultiCategoricalMLPPolicy(env_spec, sizes, normalise, hidden_gain=gain)
+    if config.policy == "garage":
+        return GaussianMLPPolicy(env_spec, sizes, init_std=config.init_std)
+    return GAUSSIANS[config.policy](
+        env_spec,
+        sizes,
+        config.init_std,
+        normalise,
+        hidden_gain=gain,
+        initialisation=config.initialisation,
+    )
 
 
-def make_baseline(config: Config, env_spec: EnvSpec) -> Any:
+def make_baseline(config: BaseConfig, env_spec: EnvSpec) -> Any:
+    """None for the critic estimator, which has no baseline."""
+    if not isinstance(config, RunSettings):
+        return None
     if config.baseline == "linear":
-        return LinearFeatureBaseline(env_spec, reg_coeff=config.baseline_ridge)
+        kind = NormalisedLinearBaseline if config.normalise_observations else LinearFeatureBaseline
+        return kind(env_spec, reg_coeff=config.baseline_ridge)
     return MLPBaseline(
         env_spec,
         config.hidden_sizes,
@@ -59,27 +103,45 @@ def make_baseline(config: Config, env_spec: EnvSpec) -> Any:
 
 
 def make_algorithm(
-    config: Config, env_spec: EnvSpec, policy: Any, baseline: Any, sampler: Sampler
-) -> algos.OnPolicyAlgorithm:
+    config: BaseConfig, env_spec: EnvSpec, policy: Any, baseline: Any, sampler: Sampler
+) -> algos.Algorithm:
     options = config.algorithm_options()
-    if isinstance(config, SecondOrderConfig):
+    if config.uses_device:
         options["device"] = config.device
+    if config.estimator == "critic":
+        return CRITIC_ALGORITHMS[config.algo](env_spec, policy, sampler, **options)
     return ALGORITHMS[config.algo](env_spec, policy, baseline, sampler, **options)
 
 
-def build(
-    config: Config, concurrent_runs: int = 1
-) -> tuple[GymnasiumEnv, BatchedSampler, algos.OnPolicyAlgorithm]:
+def build(config: BaseConfig, concurrent_runs: int = 1, factory: Any = None) -> Parts:
     """Everything a run needs. This starts no work, so it also serves to check a config."""
-    env = make_env(config)
-    check_memory(config, env.spec, concurrent_runs)
+    env = make_env(config, factory)
     try:
+        check_memory(config, env.spec, concurrent_runs)
         resolve_device(config.device)
         policy = make_policy(config, env.spec)
+        if config.init_from:
+            _start_from(SavedRun(config.init_from), config, policy, env.spec)
         sampler = BatchedSampler(
             policy, env, n_envs=config.n_envs, n_workers=config.workers, seed=config.seed
         )
         baseline = make_baseline(config, env.spec)
-        return env, sampler, make_algorithm(config, env.spec, policy, baseline, sampler)
+        return Parts(env, sampler, make_algorithm(config, env.spec, policy, baseline, sampler))
     except ValueError as error:
+        env.close()
         raise UserError(str(error)) from error
+
+
+def build_seeded(config: BaseConfig, factory: Any = None) -> Parts:
+    """The parts as the config's seed makes them."""
+    set_seed(config.seed)
+    return build(config, factory=factory)
+
+
+def _start_from(source: SavedRun, config: BaseConfig, policy: Any, env_spec: EnvSpec) -> None:
+    source.check_unedited("continued", ("policy",))
+    source.check_spaces(env_spec)
+    for key in POLICY_KEYS:
+        if (theirs := getattr(source.config, key)) != (ours := getattr(config, key)):
+            raise UserError(f"the policy in {source.folder.path} has {key} {theirs}, not {ours}")
+    source.load_into(policy, env_spec)

@@ -4,6 +4,8 @@ import importlib.util
 import os
 import subprocess
 import sys
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -11,53 +13,82 @@ import numpy as np
 import torch
 
 from shsodm_garage.errors import UserError
+from shsodm_garage.policies.base import as_input, likeliest_action
 from shsodm_garage.runs.build import make_env, make_policy
 from shsodm_garage.runs.machine import check_memory
-from shsodm_garage.sampling import BatchedSampler
-from shsodm_garage.store.folder import SNAPSHOT, RunFolder
-from shsodm_garage.store.snapshot import load_snapshot
+from shsodm_garage.runs.process import borrowed_process, set_seed
+from shsodm_garage.runs.saved import SavedRun
+from shsodm_garage.sampling import BatchedSampler, GymnasiumEnv
+from shsodm_garage.store.folder import RunFolder
 
 # A config's seed lies below this, so evaluation never draws from a training stream.
 EVALUATION_SEEDS = 2**31
 
 
-def load_policy(run_folder: str | os.PathLike[str], env: str | None = None) -> Any:
+def load_policy(run_folder: str | os.PathLike[str], env: Any = None, best: bool = False) -> Any:
     """A run's policy, normaliser included, for use with `GymnasiumEnv` of the same task.
 
     Args:
         run_folder: The folder.
-        env: The run's task. Needed if that is a `module:Id`, so that a downloaded run cannot
-            import a module that you have not named.
+        env: The run's task. Needed if that is a factory, or a `module:Id`, so that a downloaded
+            run cannot import a module that you have not named.
+        best: The policy that sampled the run's best epoch, in place of the last one.
     """
-    folder = RunFolder(Path(run_folder))
-    config = folder.read_config()
-    if env not in (None, config.env):
-        raise UserError(f"{folder.path} was trained on {config.env}, not {env}")
-    if ":" in config.env and env is None:
+    with opened(run_folder, env, best) as (policy, _):
+        return policy
+
+
+@contextmanager
+def opened(
+    run_folder: str | os.PathLike[str], env: Any, best: bool
+) -> Iterator[tuple[Any, GymnasiumEnv]]:
+    """A run's policy and its task. The arguments are `load_policy`'s."""
+    saved = SavedRun(run_folder)
+    config, factory = saved.config, None if isinstance(env, str) else env
+    saved.check_unedited("loaded", ("env", "policy"))
+    if isinstance(env, str) and env != config.env:
+        raise UserError(f"{saved.folder.path} was trained on {config.env}, not {env}")
+    if ":" in config.env and env is None and not config.has_factory:
         raise UserError(f"this run's task imports a module; to allow that, pass --env {config.env}")
-    snapshot = load_snapshot(folder)
-    if snapshot is None:
-        raise UserError(f"{folder.path} has no {SNAPSHOT}")
-    spec = make_env(config).spec
-    check_memory(config.model_copy(update={"batch_size": 1}), spec)
-    with torch.random.fork_rng(devices=[]):
-        policy = make_policy(config, spec)
-    try:
-        policy.load_state_dict(snapshot["algorithm"]["policy"])
-    except RuntimeError:
-        raise UserError(f"the snapshot in {folder.path} does not fit its config.yaml") from None
-    return policy
+    with borrowed_process(), closing(make_env(config, factory)) as task:
+        check_memory(config.model_copy(update={"batch_size": 1, "steps": 1}), task.spec)
+        policy = make_policy(config, task.spec)
+        saved.load_into(policy, task.spec, best)
+        yield policy, task
 
 
-def evaluate(path: Path, policy: Any, episodes: int = 10, seed: int = 0) -> np.ndarray:
-    """The stochastic policy's returns on episodes that training has not seen."""
-    env = make_env(RunFolder(path).read_config())
-    sampler = BatchedSampler(policy, env, seed=EVALUATION_SEEDS + seed)
-    try:
-        batch = sampler.obtain_episodes(episodes)
-    finally:
-        sampler.shutdown_worker()
+def evaluate(
+    path: Path,
+    policy: Any,
+    episodes: int = 10,
+    seed: int = 0,
+    deterministic: bool = False,
+    factory: Any = None,
+) -> np.ndarray:
+    """The policy's returns on episodes that training has not seen."""
+    config = RunFolder(Path(path)).read_config()
+    with borrowed_process():
+        set_seed(EVALUATION_SEEDS + seed)  # For tasks that draw from the global streams.
+        with closing(make_env(config, factory)) as env:
+            actor = Likeliest(policy) if deterministic else policy
+            sampler = BatchedSampler(actor, env, seed=EVALUATION_SEEDS + seed)
+            try:
+                batch = sampler.obtain_episodes(episodes)
+            finally:
+                sampler.shutdown_worker()
     return np.add.reduceat(batch.rewards, batch.lengths.cumsum() - batch.lengths)
+
+
+class Likeliest:
+    """Takes another policy's likeliest action."""
+
+    def __init__(self, policy: Any) -> None:
+        self._policy = policy
+
+    @torch.no_grad()
+    def get_actions(self, observations: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:
+        inputs = as_input(self._policy, observations)
+        return likeliest_action(self._policy(inputs)[0]).numpy(), {}
 
 
 def check_video(video: Path) -> None:
@@ -69,7 +100,9 @@ def check_video(video: Path) -> None:
         raise UserError("--video needs imageio-ffmpeg: install the `video` extra")
 
 
-def record_video(path: Path, policy: Any, video: Path, seed: int = 0) -> None:
+def record_video(
+    path: Path, policy: Any, video: Path, seed: int = 0, deterministic: bool = False
+) -> None:
     """Film one episode, without a screen, as an .mp4 or a .gif."""
     check_video(video)
     import imageio_ffmpeg
@@ -80,6 +113,7 @@ def record_video(path: Path, policy: Any, video: Path, seed: int = 0) -> None:
     env.seed(EVALUATION_SEEDS + seed)
     torch.manual_seed(EVALUATION_SEEDS + seed)
     observation, _ = env.reset()
+    actor = Likeliest(policy) if deterministic else policy
     try:
         height, width, _ = env.render("rgb_array").shape
     except Exception as error:
@@ -96,7 +130,7 @@ def record_video(path: Path, policy: Any, video: Path, seed: int = 0) -> None:
         for time in range(env.spec.max_episode_length):
             if time % stride == 0:
                 writer.send(np.ascontiguousarray(env.render("rgb_array")))
-            step = env.step(policy.get_action(observation)[0])
+            step = env.step(actor.get_actions(observation[None])[0][0])
             observation = step.observation
             if step.last:
                 break

@@ -1,15 +1,69 @@
-"""The command line that the task launchers share."""
+"""What the task launchers share: their command line, and a Trainer that writes a run folder."""
 
 import argparse
+import sys
 import warnings
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
-from shsodm_garage.errors import UserError
+from dowel import CsvOutput, TensorBoardOutput, logger
+from garage.experiment import SnapshotConfig
+
+from shsodm_garage.errors import Stopped, UserError
 from shsodm_garage.runs import machine
-from shsodm_garage.runs.build import build
-from shsodm_garage.settings.config import CONFIGS
-from shsodm_garage.settings.resolve import parse_assignments, resolve
+from shsodm_garage.runs.build import Parts, build
+from shsodm_garage.runs.edits import find_edits
+from shsodm_garage.runs.run import failures_named
+from shsodm_garage.runs.saved import SavedRun, resolve_start
+from shsodm_garage.runs.trainer import RunTrainer
+from shsodm_garage.settings.config import CONFIGS, BaseConfig
+from shsodm_garage.settings.resolve import parse_assignments, validate
+from shsodm_garage.store.folder import RunFolder
+
+
+class LauncherTrainer:
+    """Takes the place of garage's `Trainer` in a `wrap_experiment` function.
+
+    It counts steps, and makes garage's folder a run folder as well. If the parts are not the ones
+    that the config builds, the folder says how they differ.
+    """
+
+    def __init__(self, ctxt: SnapshotConfig, config: BaseConfig) -> None:
+        self._folder, self._config = RunFolder(Path(ctxt.snapshot_dir)), config
+
+    def setup(self, algo: Any, env: Any) -> None:
+        self._parts = Parts(env, algo._sampler, algo)
+
+    def train(self, steps: float | None = None, batch_size: int | None = None) -> None:
+        """Train to the first epoch that reaches `steps`. The defaults are the config's."""
+        folder, (env, _, algo) = self._folder, self._parts
+        changes = {
+            key: x for key, x in {"steps": steps, "batch_size": batch_size}.items() if x is not None
+        }
+        config = validate(self._config.model_dump() | changes)
+        if config.init_from:
+            SavedRun(config.init_from).load_into(algo.policy, env.spec)
+        edits = find_edits(config, env, algo)
+        for output in [o for o in logger._outputs if isinstance(o, CsvOutput | TensorBoardOutput)]:
+            output.close()  # The run writes these files itself, in a way that can be resumed.
+            logger.remove_output_type(type(output))
+        with folder.locked():
+            if folder.exists:
+                folder.check_unused()
+            if edits:
+                logger.log(f"`shsodm resume` cannot rebuild these parts: {'; '.join(edits)}")
+                folder.update_record(edited=edits)
+            folder.write_config(config)
+            with failures_named(folder):
+                kind = _EditedTrainer if edits else RunTrainer
+                kind(folder, config, self._parts, for_garage=True).run(show_progress=False)
+
+
+class _EditedTrainer(RunTrainer):
+    def _state_of_parts(self) -> dict[str, Any]:
+        # Nothing could rebuild the other parts, and they may have no state to give.
+        return {"algorithm": {"policy": self._algo.policy.state_dict()}}
 
 
 def launch(experiment: Callable[..., None], env: str) -> None:
@@ -17,20 +71,28 @@ def launch(experiment: Callable[..., None], env: str) -> None:
     parser = argparse.ArgumentParser(description=f"Train on {env} with garage's Trainer.")
     parser.add_argument("--algo", help=f"one of {', '.join(CONFIGS)} (default: shsodm)")
     parser.add_argument("--seed", help="default: 0")
-    parser.add_argument("--preset", default="paper", help="paper or tuned (default: paper)")
-    parser.add_argument("--steps", help="sets the epochs, as steps / batch size")
+    parser.add_argument("--preset", default="paper", help="paper, tuned or critic (default: paper)")
+    parser.add_argument("--steps", help="environment steps in all, such as 1e6")
     parser.add_argument("--workers", help="sampling processes")
     parser.add_argument("--device", help="auto, cpu, cuda or cuda:N")
+    parser.add_argument("--init-from", metavar="DIR", help="start from this run's policy")
     parser.add_argument("--set", nargs="+", action="extend", default=[], metavar="KEY=VALUE")
     parser.add_argument("--out", type=Path, metavar="DIR", help="default: under data/local/")
     flags = {key: value for key, value in vars(parser.parse_args()).items() if value is not None}
     out, assignments = flags.pop("out", None), flags.pop("set")
     try:
-        config = resolve(**{**parse_assignments(assignments), **flags, "env": env})
-        build(config)  # So that a bad config leaves no folder behind.
+        config = resolve_start(**{**parse_assignments(assignments), **flags, "env": env})
+        build(config).env.close()  # So that a bad config leaves no folder behind.
     except UserError as error:
         parser.error(str(error))
     machine.tune_process()
     warnings.filterwarnings("ignore", "Enabeling deterministic mode")
     name = f"{env}_{config.algo}_seed{config.seed}"
-    experiment({"name": name, "log_dir": out and str(out.resolve())}, config=config)
+    options = {"name": name, "log_dir": out and str(out.resolve())}
+    # garage numbers a folder that exists already, even an empty one.
+    options["use_existing_dir"] = bool(out and out.is_dir() and not any(out.iterdir()))
+    try:
+        experiment(options, config=config)
+    except (UserError, Stopped) as error:
+        print(f"{parser.prog}: {error}", file=sys.stderr)
+        sys.exit(error.exit_code if isinstance(error, Stopped) else 1)

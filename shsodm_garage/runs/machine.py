@@ -19,7 +19,7 @@ from threadpoolctl import threadpool_limits
 
 import shsodm_garage
 from shsodm_garage.errors import UserError
-from shsodm_garage.settings.config import Config
+from shsodm_garage.settings.config import BaseConfig, CriticConfig
 
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # From glibc's malloc.h.
 
@@ -53,7 +53,7 @@ def usable_memory() -> int:
     return memory
 
 
-def check_memory(config: Config, env_spec: EnvSpec, concurrent_runs: int = 1) -> None:
+def check_memory(config: BaseConfig, env_spec: EnvSpec, concurrent_runs: int = 1) -> None:
     """Refuse a run that would swap, from a rough count of its largest arrays."""
     inputs, outputs = int(env_spec.observation_space.flat_dim), int(env_spec.action_space.flat_dim)
     sizes, options = [inputs, *config.hidden_sizes, outputs], config.algorithm_options()
@@ -63,8 +63,17 @@ def check_memory(config: Config, env_spec: EnvSpec, concurrent_runs: int = 1) ->
     needs = {
         "batch_size": config.batch_size * (400 + 60 * inputs + 40 * graphs * sum(sizes[1:])),
         "hidden_sizes": 4 * parameters * (20 * graphs + min(vectors, 3 * parameters)),
-        "baseline": 32 * (2 * inputs) ** 2 if config.baseline == "linear" else 0,
     }
+    if isinstance(config, CriticConfig):
+        widths = [inputs + outputs, *config.critic_hidden_sizes, outputs]
+        needs["replay_size"] = 4 * min(config.replay_size, 2 * config.steps) * (widths[0] + 2)
+        needs["critic_hidden_sizes"] = 40 * sum(a * b for a, b in pairwise(widths))
+        needs["critic_updates"] = (
+            30 * config.critic_updates * config.critic_minibatch_size * sum(sizes)
+        )
+        needs["step_states"] = 40 * config.step_states * sum(sizes)
+    elif getattr(config, "baseline", None) == "linear":
+        needs["baseline"] = 32 * (2 * inputs) ** 2
     needed, free = concurrent_runs * sum(needs.values()), usable_memory()
     if needed > free:
         key = max(needs, key=needs.__getitem__)
@@ -76,8 +85,11 @@ def check_memory(config: Config, env_spec: EnvSpec, concurrent_runs: int = 1) ->
         )
 
 
-def describe() -> dict[str, Any]:
-    """Versions and hardware, for a run's record. Holds no path and no host name."""
+def describe(device: str = "cpu") -> dict[str, Any]:
+    """Versions and hardware, for a run's record. Holds no path and no host name.
+
+    Asking a GPU's name starts CUDA, which fails on an old driver, so a CPU run does not ask.
+    """
     packages = ("torch", "numpy", "gymnasium", "mujoco")
     return {
         "shsodm_garage": shsodm_garage.__version__,
@@ -87,7 +99,7 @@ def describe() -> dict[str, Any]:
         "system": f"{platform.system()} {platform.machine()}",
         "cpu": _cpu_name(),
         "cores": usable_cores(),
-        "gpus": [torch.cuda.get_device_name(i) for i in range(torch.cuda.device_count())],
+        "gpus": [torch.cuda.get_device_name(device)] if device.startswith("cuda") else [],
     }
 
 

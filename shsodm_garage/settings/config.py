@@ -1,10 +1,13 @@
 """One flat, typed config for each algorithm. docs/configuration.md explains the keys."""
 
 import math
+import os
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, JsonValue, model_validator
 
+from shsodm_garage.errors import UserError, unknown
 from shsodm_garage.settings.yaml_reader import scalar
 
 
@@ -21,6 +24,10 @@ def _lower(value: Any) -> Any:
     return value.strip().lower() if isinstance(value, str) else value
 
 
+def _path(value: Any) -> Any:
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
 Number, Lower = BeforeValidator(_number), BeforeValidator(_lower)
 Count = Annotated[int, Field(ge=1, le=10**15), Number]
 Real = Annotated[float, Number]
@@ -31,14 +38,20 @@ Fraction = Annotated[float, Field(ge=0, le=1), Number]
 LOGISTICS = frozenset({"steps", "workers", "device", "snapshot_seconds", "preset"})
 
 
-class RunSettings(BaseModel):
-    """What a run needs besides the algorithm's own arguments."""
+# These describe a policy's parts, so a run that starts from a saved policy takes them from it.
+POLICY_KEYS = ("policy", "hidden_sizes", "normalise_observations")
+FACTORY = " (factory)"  # Ends the `env` of a task that was given in Python. No id has a space.
+
+
+class BaseConfig(BaseModel):
+    """What every run has. The fields that a subclass adds go to the algorithm's constructor."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     env: Annotated[str, Field(min_length=1)]
     env_kwargs: dict[str, JsonValue] = {}
     algo: str = "shsodm"
+    estimator: Annotated[Literal["trajectory", "critic"], Lower] = "trajectory"
     preset: str = "paper"
     purpose: Annotated[Literal["returns", "timing"], Lower] = "returns"
     seed: Annotated[int, Field(ge=0, lt=2**31), Number] = 0
@@ -49,43 +62,36 @@ class RunSettings(BaseModel):
     workers: Annotated[Count, Field(le=256)] = 1
     device: Annotated[str, Field(pattern=r"^(auto|cpu|cuda(:\d+)?)$"), Lower] = "auto"
     snapshot_seconds: Annotated[float, Field(ge=0), Number] = 30.0
-    policy: Annotated[Literal["garage", "diagonal"], Lower] = "garage"
+    init_from: Annotated[str, Field(min_length=1), BeforeValidator(_path)] | None = None
+    policy: Annotated[Literal["garage", "diagonal", "two-headed"], Lower] = "garage"
+    initialisation: Annotated[Literal["orthogonal", "garage"], Lower] = "orthogonal"
     hidden_sizes: Annotated[tuple[Count, ...], Field(max_length=32)] = (64, 64)
     init_std: Positive = 1.0
     hidden_gain: Positive = math.sqrt(2)
     normalise_observations: bool = False
-    baseline: Annotated[Literal["linear", "mlp"], Lower] = "linear"
-    baseline_ridge: Positive = 1e-5
-    critic_activation: Annotated[Literal["tanh", "relu"], Lower] = "tanh"
-    critic_learning_rate: Positive = 1e-3
-    critic_epochs: Count = 10
-    critic_minibatch_size: Count = 256
 
     @model_validator(mode="after")
     def _check_policy(self) -> Self:
         if self.policy == "garage" and self.normalise_observations:
-            raise ValueError("normalise_observations needs policy: diagonal")
+            raise ValueError("normalise_observations needs policy: diagonal or two-headed")
         return self
-
-
-class Config(RunSettings):
-    """The fields below, and those of the subclasses, go to the algorithm's constructor."""
-
-    discount: Fraction = 0.99
-    gae_lambda: Fraction = 0.98
-    center_adv: bool = True
-    discount_weights: bool = False
-    bootstrap: bool = False
-    value_lambda: Fraction = 1.0
-    fit_first: bool = False
 
     @property
     def n_epochs(self) -> int:
         """For garage's Trainer, which counts epochs instead of steps."""
         return -(-self.steps // self.batch_size)
 
+    @property
+    def has_factory(self) -> bool:
+        return self.env.endswith(FACTORY)
+
+    @property
+    def uses_device(self) -> bool:
+        """garage's own algorithms run on the CPU, whatever `device` says."""
+        return isinstance(self, SecondOrderConfig | CriticConfig)
+
     def algorithm_options(self) -> dict[str, Any]:
-        return self.model_dump(exclude=set(RunSettings.model_fields))
+        return self.model_dump(exclude=set(BaseConfig.model_fields))
 
     def learning_settings(self) -> dict[str, Any]:
         """The values that two runs must share to be the same run, one longer than the other."""
@@ -95,6 +101,32 @@ class Config(RunSettings):
         """The keys at which this config departs from another's `learning_settings`."""
         ours = self.learning_settings()
         return [key for key, value in settings.items() if ours.get(key) != value]
+
+
+class RunSettings(BaseConfig):
+    """With the trajectory estimator, a run also builds a baseline."""
+
+    baseline: Annotated[Literal["linear", "mlp"], Lower] = "linear"
+    baseline_ridge: Positive = 1e-5
+    critic_activation: Annotated[Literal["tanh", "relu"], Lower] = "tanh"
+    critic_learning_rate: Positive = 1e-3
+    critic_epochs: Count = 10
+    critic_minibatch_size: Count = 256
+
+    def algorithm_options(self) -> dict[str, Any]:
+        return self.model_dump(exclude=set(RunSettings.model_fields))
+
+
+class Config(RunSettings):
+    """The advantages, which every algorithm on trajectories shares."""
+
+    discount: Fraction = 0.99
+    gae_lambda: Fraction = 0.98
+    center_adv: bool = True
+    discount_weights: bool = False
+    bootstrap: bool = False
+    value_lambda: Fraction = 1.0
+    fit_first: bool = False
 
 
 class SecondOrderConfig(Config):
@@ -154,6 +186,38 @@ class PPOConfig(Config):
     minibatch_size: Count = 64
 
 
+class CriticConfig(BaseConfig):
+    discount: Annotated[Fraction, Field(lt=1)] = 0.99
+    critic_lambda: Fraction = 0.85
+    critic_hidden_sizes: Annotated[tuple[Count, ...], Field(min_length=1, max_length=32)] = (
+        256,
+        256,
+    )
+    critic_learning_rate: Positive = 1e-3
+    critic_updates: Count = 50
+    critic_minibatch_size: Count = 256
+    replay_size: Annotated[Count, Field(ge=100)] = 400_000
+    round_steps: Count = 1000
+    radius: Positive = 0.1
+    hessian: Annotated[Literal["critic", "zero"], Lower] = "critic"
+    step_states: Count = 2500
+    fisher_steps: Count = 10
+    fisher_damping: Positive = 0.05
+    noise_share: Positive = 0.2
+
+
+class CriticSHSODMConfig(CriticConfig):
+    c_e: Positive | None = None
+    delta: Real | None = None
+    lanczos_steps: Count = 3
+
+
+class CriticSCRNConfig(CriticConfig):
+    rho: Positive = 1.0
+    lipschitz: Positive = 0.1
+    inner_steps: Count = 100
+
+
 CONFIGS: dict[str, type[Config]] = {
     "shsodm": SHSODMConfig,
     "vr-shsodm": VRSHSODMConfig,
@@ -163,4 +227,23 @@ CONFIGS: dict[str, type[Config]] = {
     "vpg": VPGConfig,
     "ppo": PPOConfig,
 }
-KEYS = frozenset(key for kind in CONFIGS.values() for key in kind.model_fields)
+CRITIC_CONFIGS: dict[str, type[CriticConfig]] = {
+    "shsodm": CriticSHSODMConfig,
+    "scrn": CriticSCRNConfig,
+}
+BY_ESTIMATOR: dict[str, Mapping[str, type[BaseConfig]]] = {
+    "trajectory": CONFIGS,
+    "critic": CRITIC_CONFIGS,
+}
+KEYS = frozenset(
+    key for kinds in BY_ESTIMATOR.values() for kind in kinds.values() for key in kind.model_fields
+)
+
+
+def config_class(algo: str, estimator: Any = "trajectory") -> type[BaseConfig]:
+    kinds = BY_ESTIMATOR.get(_lower(str(estimator)))
+    if kinds is None:
+        raise unknown("estimator", str(estimator), BY_ESTIMATOR)
+    if algo not in kinds:
+        raise UserError(f"the critic serves {' and '.join(kinds)}, not {algo}: use another preset")
+    return kinds[algo]

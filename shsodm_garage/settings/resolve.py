@@ -1,6 +1,6 @@
 """From a preset, a file and flags to one checked config."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Set
 from pathlib import Path
 from typing import Any
 
@@ -8,13 +8,20 @@ from pydantic import ValidationError
 
 from shsodm_garage.errors import UserError, unknown
 from shsodm_garage.settings import yaml_reader
-from shsodm_garage.settings.config import CONFIGS, KEYS, Config, SecondOrderConfig
+from shsodm_garage.settings.config import (
+    BY_ESTIMATOR,
+    CONFIGS,
+    KEYS,
+    BaseConfig,
+    SecondOrderConfig,
+    config_class,
+)
 
 DEFAULT_PRESET = "tuned"
 PAPER_ENVS = ("HalfCheetah-v4", "Walker2d-v4", "Humanoid-v4", "Hopper-v4")
 
 
-def resolve(file: Path | None = None, **overrides: Any) -> Config:
+def resolve(file: Path | None = None, **overrides: Any) -> BaseConfig:
     """The preset's values, overridden by the file's, and those by `overrides`."""
     stored = read_values(file) if file else {}
     values = {**stored, **overrides}
@@ -24,17 +31,21 @@ def resolve(file: Path | None = None, **overrides: Any) -> Config:
     preset = str(values.get("preset", DEFAULT_PRESET)).strip().lower()
     if str(stored.get("preset", preset)).strip().lower() != preset:
         raise UserError(f"{file} is for preset {stored['preset']}, and would override {preset}")
-    _check_keys(stored, algo, f"{file}: ")
     defaults = preset_values(preset, str(values["env"]).strip(), algo)
+    estimator = defaults.get("estimator", "trajectory")
+    if config_class(algo, values.get("estimator", estimator)) is not config_class(algo, estimator):
+        raise UserError(f"preset {preset} is for the {estimator} estimator: choose another preset")
+    _check_keys(stored, algo, estimator, f"{file}: ")
     return validate({**defaults, **values, "algo": algo, "preset": preset})
 
 
-def validate(values: Mapping[str, Any]) -> Config:
+def validate(values: Mapping[str, Any]) -> BaseConfig:
     """Check a full set of values, with no preset behind them."""
     algo = algorithm_name(values.get("algo", "shsodm"))
-    _check_keys(values, algo)
+    estimator = values.get("estimator", "trajectory")
+    _check_keys(values, algo, estimator)
     try:
-        return CONFIGS[algo](**{**values, "algo": algo})
+        return config_class(algo, estimator)(**{**values, "algo": algo})
     except ValidationError as error:
         raise UserError("; ".join(map(_describe, error.errors()))) from None
 
@@ -85,12 +96,22 @@ def _presets_folder() -> Path:
     return package / "presets" if (package / "presets").is_dir() else package.parent / "configs"
 
 
-def _check_keys(keys: Iterable[str], algo: str, prefix: str = "") -> None:
+def keys_of(algo: str, preset: str) -> Set[str]:
+    """The settings that an algorithm has under a preset."""
+    estimator = preset_values(preset.strip().lower(), "", algo).get("estimator", "trajectory")
+    return config_class(algo, estimator).model_fields.keys()
+
+
+def _check_keys(keys: Iterable[str], algo: str, estimator: Any, prefix: str = "") -> None:
+    fields, estimator = config_class(algo, estimator).model_fields, str(estimator).strip().lower()
     for key in keys:
-        if key not in CONFIGS[algo].model_fields:
-            takers = [name for name, kind in CONFIGS.items() if key in kind.model_fields]
+        if key not in KEYS:
+            raise unknown("key", key, KEYS)
+        if key not in fields:
+            kinds = BY_ESTIMATOR[estimator]
+            takers = [name for name, kind in kinds.items() if key in kind.model_fields]
             if not takers:
-                raise unknown("key", key, KEYS)
+                raise UserError(f"{prefix}{key} is not a setting of the {estimator} estimator")
             raise UserError(f"{prefix}{key} is a setting of {', '.join(takers)}, not of {algo}")
 
 

@@ -6,19 +6,21 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 from filelock import FileLock, Timeout
 
 from shsodm_garage.errors import UserError
 from shsodm_garage.settings import yaml_reader
-from shsodm_garage.settings.config import Config
+from shsodm_garage.settings.config import FACTORY, BaseConfig
 from shsodm_garage.settings.resolve import read_values, validate
 from shsodm_garage.store import progress
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 CONFIG, RECORD, PROGRESS, SNAPSHOT = "config.yaml", "run.json", "progress.csv", "snapshot.pt"
+GARAGE_SNAPSHOT = "params.pkl"  # In a launcher's folder, for `Trainer.restore`.
 LOCK, PARTIAL = ".lock", ".partial"
 STEPS, RETURN = progress.STEPS, progress.RETURN  # Columns of progress.csv.
 
@@ -28,12 +30,27 @@ def safe_name(text: str) -> str:
     return re.sub(r"[^\w=,.+-]+|^\.+", "_", text)[:200]
 
 
+def new_run_path(config: BaseConfig) -> Path:
+    """A folder under runs/ that does not exist yet."""
+    name = safe_name(
+        f"{config.env.removesuffix(FACTORY)}_{config.algo}_{config.preset}_seed{config.seed}"
+    )
+    candidates = (Path("runs", f"{name}_{n}" if n > 1 else name) for n in count(1))
+    return next(path for path in candidates if not path.exists())
+
+
 def write_atomically(path: Path, content: bytes) -> None:
-    """After any crash, the file holds the old content or the new."""
+    with replacing(path) as file:
+        file.write(content)
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[BinaryIO]:
+    """After any crash, the file holds the old content or all that was written here."""
     partial = path.with_name(path.name + PARTIAL)
     try:
         with partial.open("wb") as file:
-            file.write(content)
+            yield file
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path)
@@ -75,13 +92,13 @@ class RunFolder:
         if {file.name for file in self.path.glob("*")} - {LOCK, CONFIG + PARTIAL}:
             raise UserError(f"{self.path} is not empty: choose another --out")
 
-    def read_config(self) -> Config:
+    def read_config(self) -> BaseConfig:
         if not self.exists:
             raise UserError(f"{self.path} is not a run folder: it has no {CONFIG}")
         self.read_record()  # A later format may have other keys, so refuse it first.
         return validate(read_values(self.path / CONFIG))
 
-    def write_config(self, config: Config) -> None:
+    def write_config(self, config: BaseConfig) -> None:
         text = yaml_reader.dump(config.model_dump(mode="json"))
         write_atomically(self.path / CONFIG, text.encode())
 

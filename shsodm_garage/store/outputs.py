@@ -7,8 +7,10 @@ import os
 import sys
 import time
 from collections.abc import Iterable, Mapping
+from itertools import count
 from typing import Any
 
+import numpy as np
 from dowel import LogOutput, TabularInput
 from tensorboardX.proto.event_pb2 import Event
 from tensorboardX.proto.summary_pb2 import Summary
@@ -19,6 +21,7 @@ from shsodm_garage.errors import UserError
 from shsodm_garage.store.folder import PROGRESS, RETURN, STEPS, RunFolder, write_atomically
 
 ROUTINE = ("Obtaining samples", "Line search condition", "Violated because")
+NUMBERS = (int, float, np.integer, np.floating, np.bool_)  # What a column may hold.
 
 
 def csv_lines(rows: Iterable[Iterable[Any]]) -> bytes:
@@ -37,14 +40,18 @@ class RunFiles(LogOutput):
     types_accepted = (TabularInput,)
     _events: RecordWriter | None = None
 
-    def __init__(self, folder: RunFolder, rows: int) -> None:
-        self._path = folder.path / PROGRESS
+    def __init__(self, folder: RunFolder, rows: int, steps: int | None = None) -> None:
+        self._folder, self._path = folder, folder.path / PROGRESS
         kept = folder.read_progress()[:rows]
         if len(kept) < rows:
             raise UserError(f"{self._path} has {len(kept)} rows, but the snapshot follows {rows}")
+        if kept and steps not in (None, int(kept[-1][STEPS])):
+            raise UserError(
+                f"row {rows} of {self._path} is at {kept[-1][STEPS]} steps, but the snapshot "
+                f"that follows it is at {steps}: a row is missing or was changed"
+            )
         self._columns = list(kept[0]) if kept else []
-        lines = [self._columns, *(row.values() for row in kept)] if kept else []
-        write_atomically(self._path, csv_lines(lines))
+        self._rewrite(kept, keep_if_changed=True)
         for stale in folder.path.glob("events.out.tfevents.*"):
             stale.unlink()
         self._events = RecordWriter(str(folder.path / f"events.out.tfevents.{int(time.time())}"))
@@ -53,12 +60,15 @@ class RunFiles(LogOutput):
             self._write_scalars(row)
 
     def record(self, data: TabularInput, prefix: str = "") -> None:
-        row, header = data.as_primitive_dict, []
+        row = {key: value for key, value in data.as_dict.items() if isinstance(value, NUMBERS)}
+        row = {key: int(x) if isinstance(x, bool | np.bool_) else x for key, x in row.items()}
         if not self._columns:
-            self._columns = [STEPS, RETURN, *sorted(row.keys() - {STEPS, RETURN})]
-            header = [self._columns]
+            self._columns = [STEPS, RETURN]
+            self._add_columns(row, [])
+        elif row.keys() - set(self._columns):
+            self._add_columns(row, self._folder.read_progress())
         with self._path.open("ab") as file:
-            file.write(csv_lines([*header, [row.get(key, math.nan) for key in self._columns]]))
+            file.write(csv_lines([[row.get(key, math.nan) for key in self._columns]]))
         self._write_scalars(row)
         data.mark_all()
 
@@ -71,6 +81,19 @@ class RunFiles(LogOutput):
         events, self._events = self._events, None
         if events:
             events.close()
+
+    def _add_columns(self, row: Mapping[str, Any], earlier: list[dict[str, str]]) -> None:
+        self._columns += sorted(row.keys() - set(self._columns))
+        self._rewrite(earlier)
+
+    def _rewrite(self, rows: list[dict[str, str]], keep_if_changed: bool = False) -> None:
+        lines = [[row.get(key, math.nan) for key in self._columns] for row in rows]
+        content = csv_lines([self._columns, *lines] if self._columns else [])
+        old = self._path.read_bytes() if keep_if_changed and self._path.exists() else content
+        if not old.startswith(content):  # Someone has saved it again, perhaps with notes.
+            names = (self._path.with_suffix(f".resaved{n or ''}.csv") for n in count())
+            write_atomically(next(name for name in names if not name.exists()), old)
+        write_atomically(self._path, content)
 
     def _write_scalars(self, row: Mapping[str, Any]) -> None:
         values = [Summary.Value(tag=key, simple_value=float(value)) for key, value in row.items()]

@@ -1,6 +1,5 @@
 """Snapshots of tensors and plain data, which are safe to open and name no class."""
 
-import io
 import random
 from typing import Any
 
@@ -8,21 +7,26 @@ import numpy as np
 import torch
 
 from shsodm_garage.errors import UserError
-from shsodm_garage.store.folder import SNAPSHOT, RunFolder, write_atomically
+from shsodm_garage.store.folder import SNAPSHOT, RunFolder, replacing
 
 
 def save_snapshot(folder: RunFolder, state: dict[str, Any]) -> None:
-    buffer = io.BytesIO()
-    torch.save(state, buffer)
-    write_atomically(folder.path / SNAPSHOT, buffer.getvalue())
+    with replacing(folder.path / SNAPSHOT) as file:
+        try:
+            torch.save(state, file)
+        except RuntimeError as error:  # torch buries a full disk under an error of its own.
+            if isinstance(error.__context__, OSError):
+                raise error.__context__ from None
+            raise
 
 
-def load_snapshot(folder: RunFolder) -> dict[str, Any] | None:
+def load_snapshot(folder: RunFolder, lazily: bool = False) -> dict[str, Any] | None:
+    """With `lazily`, a tensor is read only when it is used, which spares reading a replay."""
     path = folder.path / SNAPSHOT
     if not path.exists():
         return None
     try:
-        state = torch.load(path, map_location="cpu", weights_only=True)
+        state = torch.load(path, map_location="cpu", weights_only=True, mmap=lazily)
         if "policy" in state["algorithm"]:
             return state
     except Exception:  # torch raises many kinds, and its advice is to load the file unsafely.

@@ -134,7 +134,7 @@ class Trap:
 
 
 DAMAGE = {
-    "format version 2": lambda p: edit(p / "run.json", 'version": 1', 'version": 2'),
+    "format version 3": lambda p: edit(p / "run.json", 'version": 2', 'version": 3'),
     "run.json is damaged": lambda p: (p / "run.json").write_text(json.dumps([])),
     "snapshot.pt is damaged": lambda p: (p / "snapshot.pt").write_bytes(b"half"),
     "not a snapshot of tensors": lambda p: torch.save(Trap(p), p / "snapshot.pt"),

@@ -1,0 +1,11 @@
+# SHSODM or SCRN through a replayed critic, with one set of settings for every task.
+# docs/critic.md has the method. The critic's own settings are the defaults.
+all:
+  estimator: critic
+  steps: 3e5
+  batch_size: 2000
+  policy: diagonal
+  hidden_sizes: [64, 64]
+  hidden_gain: 0.5
+  init_std: 0.5
+  normalise_observations: true

@@ -1,0 +1,56 @@
+"""A run borrows the process's global state, and gives it back as it found it."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from unittest.mock import patch
+
+import torch
+from dowel import logger, tabular
+from garage.experiment import deterministic
+
+from shsodm_garage.algos.threads import one_thread
+from shsodm_garage.store.snapshot import random_state, set_random_state
+
+
+def set_seed(seed: int) -> None:
+    """garage's, without its warning."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Enabeling deterministic mode")
+        deterministic.set_seed(seed)
+
+
+@contextmanager
+def own_random_streams() -> Iterator[None]:
+    """Undo every draw, and all that garage's `set_seed` sets."""
+    cudnn, cuda = torch.backends.cudnn, torch.cuda
+    state, seed = random_state(), deterministic.seed_
+    flags = cudnn.deterministic, cudnn.benchmark
+    gpu_states = cuda.get_rng_state_all() if cuda.is_initialized() else []
+    try:
+        yield
+    finally:
+        set_random_state(state)
+        cuda.set_rng_state_all(gpu_states)
+        deterministic.seed_, (cudnn.deterministic, cudnn.benchmark) = seed, flags
+
+
+@contextmanager
+def own_log() -> Iterator[None]:
+    """dowel's logger and table, empty. They are singletons with no way to set them aside."""
+    with (
+        patch.multiple(logger, _outputs=[], _prefixes=[], _prefix_str=""),
+        patch.multiple(tabular, _dict={}, _recorded=set(), _prefixes=[], _prefix_str=""),
+    ):
+        yield
+
+
+@contextmanager
+def borrowed_process() -> Iterator[None]:
+    """The same conditions for every run, whatever its caller has set."""
+    with ExitStack() as stack:
+        for part in (one_thread(), own_random_streams(), own_log(), torch.enable_grad()):
+            stack.enter_context(part)
+        stack.callback(torch.set_default_dtype, torch.get_default_dtype())
+        torch.set_default_dtype(torch.float32)
+        yield

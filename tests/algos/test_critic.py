@@ -1,0 +1,193 @@
+import copy
+
+import gymnasium
+import numpy as np
+import pytest
+import torch
+from garage import Trainer
+from garage.experiment import SnapshotConfig
+from garage.sampler import LocalSampler
+from garage.torch.policies import GaussianMLPPolicy
+from gymnasium import spaces
+from torch import nn
+from torch.distributions import Categorical
+
+import shsodm_garage
+from shsodm_garage import (
+    BatchedSampler,
+    CategoricalMLPPolicy,
+    CriticSCRN,
+    CriticSHSODM,
+    DiagonalGaussianMLPPolicy,
+    GymnasiumEnv,
+    MultiCategoricalMLPPolicy,
+    TwoHeadedGaussianMLPPolicy,
+    UserError,
+)
+from shsodm_garage.policies import TorchPolicy
+from shsodm_garage.runs import run
+from shsodm_garage.settings.config import CRITIC_CONFIGS
+from shsodm_garage.settings.resolve import resolve
+from tests.helpers import SMALL_CRITIC, results, tiny_config
+from tests.tasks import Target
+
+
+class Delayed(gymnasium.Env):
+    """The first of two steps shows a sign, and the second pays for having named it."""
+
+    observation_space = spaces.Box(-np.inf, np.inf, (3,), np.float64)
+
+    def __init__(self, action_space, offset=0.0, pay=1.0):
+        self.action_space, self.offset, self.pay = action_space, offset, pay
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.sign, self.right = self.np_random.choice([-1, 1]), None
+        return np.array([self.sign + self.offset, 0, 0]), {}
+
+    def step(self, action):
+        if self.right is None:
+            self.right = float((np.ravel(action)[-1] > 0) == (self.sign > 0))
+            return np.array([self.offset, 1, self.right]), 0.0, False, False, {}
+        return np.array([self.offset, 2, 0]), self.pay * self.right, True, False, {}
+
+
+def success(env, policy, kind=CriticSHSODM, **options):
+    sampler = BatchedSampler(policy, env, seed=0)
+    algo = kind(env.spec, policy, sampler, **SMALL_CRITIC | options)
+    for epoch in range(6):
+        row = algo.update(sampler.obtain_samples(epoch, 400))
+        assert row["Step/KL"] <= 0.1
+        assert set(algo.COLUMNS) <= set(row)
+    return 2 * np.mean(sampler.obtain_episodes(200).rewards > 0)
+
+
+BOX = spaces.Box(-1, 1, (2,))
+
+
+@pytest.fixture(autouse=True)
+def _seeded():
+    torch.manual_seed(0)
+
+
+@pytest.mark.parametrize(
+    ("space", "policy", "options"),
+    [
+        (BOX, DiagonalGaussianMLPPolicy, {}),
+        (BOX, DiagonalGaussianMLPPolicy, {"hessian": "zero"}),
+        (BOX, DiagonalGaussianMLPPolicy, {"kind": CriticSCRN}),
+        (BOX, TwoHeadedGaussianMLPPolicy, {}),
+        (BOX, lambda *a: GaussianMLPPolicy(*a, hidden_nonlinearity=torch.relu).double(), {}),
+        (spaces.Discrete(2), CategoricalMLPPolicy, {}),
+        (spaces.MultiDiscrete([3, 2]), MultiCategoricalMLPPolicy, {}),
+    ],
+)
+def test_a_delayed_reward_is_learnt(space, policy, options):
+    env = GymnasiumEnv(lambda: Delayed(space), 2)
+    assert success(env, policy(env.spec, (8,)), **options) > 0.85
+
+
+@pytest.mark.parametrize("units", [{"offset": 1e9}, {"pay": 1e-8}, {"pay": 1e8}])
+def test_units_do_not_matter(units):
+    env = GymnasiumEnv(lambda: Delayed(BOX, **units), 2)
+    assert success(env, DiagonalGaussianMLPPolicy(env.spec, (8,), 0.5, True)) > 0.85
+
+
+def test_a_task_that_never_pays_moves_nothing_and_is_no_fault():
+    env = GymnasiumEnv(lambda: Delayed(spaces.Discrete(2), pay=0.0), 2)
+    policy = CategoricalMLPPolicy(env.spec, (8,))
+    before, sampler = copy.deepcopy(policy.state_dict()), BatchedSampler(policy, env, seed=0)
+    algo = CriticSHSODM(env.spec, policy, sampler, **SMALL_CRITIC)
+    assert algo.update(sampler.obtain_samples(0, 400))["Step/Finite"] == 1
+    torch.testing.assert_close(policy.state_dict(), before)
+
+
+class Masked(TorchPolicy):
+    """Forbids action 0, and has no action at all once the episode is over."""
+
+    def __init__(self, env_spec):
+        super().__init__(env_spec, "Masked")
+        self.layer = nn.Linear(3, 3)
+
+    def forward(self, observations):
+        forbidden = (torch.arange(3) == 0) | (observations[:, 1:2] == 2)
+        return Categorical(logits=self.layer(observations).masked_fill(forbidden, -torch.inf)), {}
+
+
+def test_masked_actions():
+    env = GymnasiumEnv(lambda: Delayed(spaces.Discrete(3, start=-1)), 2)
+    assert success(env, Masked(env.spec)) > 0.85
+
+
+def test_a_plain_garage_script_trains_and_restores(tmp_path):
+    env = GymnasiumEnv(Target, 20)
+    policy = GaussianMLPPolicy(env.spec, (8,))
+    sampler = LocalSampler(policy, env, max_episode_length=20, n_workers=1, seed=0)
+    trainer, restored = (Trainer(SnapshotConfig(str(tmp_path), "last", 1)) for _ in range(2))
+    trainer.setup(CriticSHSODM(env.spec, policy, sampler, **SMALL_CRITIC), env)
+    trainer.train(n_epochs=2, batch_size=200)
+    restored.restore(str(tmp_path))
+    batch = sampler.obtain_samples(2, 200, policy.get_param_values())
+    for algo in (trainer._algo, restored._algo):
+        torch.manual_seed(1)
+        assert algo.update(batch)["Step/Accepted"] == 1
+    torch.testing.assert_close(
+        restored._algo.policy.state_dict(), policy.state_dict(), rtol=0, atol=0
+    )
+
+
+@pytest.mark.parametrize("algo", CRITIC_CONFIGS)
+def test_resume_is_exact_with_a_replay_that_has_wrapped(tmp_path, algo):
+    settings = {"algo": algo, "preset": "critic", **SMALL_CRITIC, "replay_size": 300}
+    run.train(tiny_config(**settings, steps=1200), tmp_path / "whole")
+    run.train(tiny_config(**settings, steps=500), tmp_path / "part")
+    run.resume(tmp_path / "part", steps=1200)
+    assert results(tmp_path / "part") == results(tmp_path / "whole")
+    assert {row["Step/Accepted"] for row in results(tmp_path / "whole")} == {"1"}
+
+
+def test_a_diverged_critic_is_named_and_the_last_good_policy_stays(tmp_path, monkeypatch, capsys):
+    trainers, setup, good = [], Trainer.setup, []
+    monkeypatch.setattr(Trainer, "setup", lambda self, *a: (trainers.append(self), setup(self, *a)))
+
+    def raise_the_rate(row):
+        algo = trainers[0]._algo
+        if not good:
+            good.append(copy.deepcopy(algo.policy.state_dict()))
+            algo._estimator.critic._optimizer.param_groups[0]["lr"] = 1e4
+
+    settings = {"preset": "critic", "batch_size": 100, "horizon": 20, **SMALL_CRITIC}
+    with pytest.raises(UserError, match="the critic diverged"):
+        shsodm_garage.train(Target, out=tmp_path, callback=raise_the_rate, **settings)
+    assert "the critic diverged" in capsys.readouterr().err
+    torch.testing.assert_close(shsodm_garage.load_policy(tmp_path, Target).state_dict(), good[0])
+
+
+def test_the_configs_defaults_are_the_constructors():
+    env = GymnasiumEnv(Target, 20)
+    policy = DiagonalGaussianMLPPolicy(env.spec, (8,))
+    batch = BatchedSampler(policy, env, seed=0).obtain_samples(0, 1000)
+    for algo, kind in (("shsodm", CriticSHSODM), ("scrn", CriticSCRN)):
+        rows = []
+        for options in ({}, resolve(env="x", algo=algo, preset="critic").algorithm_options()):
+            torch.manual_seed(0)
+            row = kind(env.spec, copy.deepcopy(policy), None, **options).update(batch)
+            rows.append({key: value for key, value in row.items() if "Time" not in key})
+        assert rows[0] == rows[1]
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"algo": "ppo"}, "serves shsodm and scrn, not ppo"),
+        ({"gae_lambda": 0.9}, "not a setting of the critic estimator"),
+        ({"discount": 1}, "less than 1"),
+        ({"estimator": "trajectory"}, "preset critic is for the critic estimator"),
+        ({"preset": "tuned", "replay_size": 1000}, "not a setting of the trajectory estimator"),
+        ({"replay_size": 1e14, "steps": 1e14}, "replay_size .* needs about"),
+    ],
+)
+def test_bad_settings_are_named(tmp_path, settings, message):
+    with pytest.raises(UserError, match=message):
+        run.train(tiny_config(**{"preset": "critic"} | settings), tmp_path / "run")
+    assert not (tmp_path / "run").exists()
