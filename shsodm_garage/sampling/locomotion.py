@@ -1,153 +1,167 @@
-"""The paper's four tasks, stepped through MuJoCo with their rewards computed for the batch.
-
-Gymnasium still builds the models and resets them. Only its `step` is replaced.
-"""
+"""Gymnasium's locomotion tasks, each described once for `-v4` and `-v5`."""
 
 from typing import Any
 
-import mujoco
 import numpy as np
-from garage import Environment, StepType
+from garage import Environment
+from gymnasium.wrappers import OrderEnforcing, TimeLimit
 
-from shsodm_garage.sampling.environment import GymnasiumEnv, settings
-from shsodm_garage.sampling.groups import GeneralGroup, Group, Transition
-from shsodm_garage.sampling.profiler import profiler_off
+from shsodm_garage.sampling.direct import ANY, Locomotion, Range
+from shsodm_garage.sampling.environment import GymnasiumEnv
+from shsodm_garage.sampling.groups import GeneralGroup
+from shsodm_garage.sampling.source import FromId
+from shsodm_garage.sampling.survey import layers
 
-
-class Locomotion(GeneralGroup):
-    """A reward for forward speed and staying up, less a cost for the controls."""
-
-    FIELDS: tuple[str, ...] = ("qpos", "qvel")  # Of MjData, copied side by side into a state row.
-    SPEED_WEIGHT = 1.0
-    ALIVE_BONUS = 0.0
-    CONTROL_COST: float
-
-    def __init__(self, env: GymnasiumEnv, n_slots: int) -> None:
-        super().__init__(env)
-        task: Any = env.task.unwrapped
-        self._model, self._frames, self._dt = task.model, task.frame_skip, task.dt
-        self._to_controls = env.actions.to_task_flat
-        self._states = np.zeros((n_slots, sum(getattr(task.data, f).size for f in self.FIELDS)))
-        self._positions = np.zeros(n_slots)
-        self._slots: dict[int, tuple[Any, np.ndarray, list[np.ndarray], np.ndarray]] = {}
-
-    def reset(self, slot: int, seed: int) -> np.ndarray:
-        observation = super().reset(slot, seed)
-        if slot not in self._slots:
-            data = self.envs[slot].task.unwrapped.data
-            views = [getattr(data, field).reshape(-1) for field in self.FIELDS]
-            self._slots[slot] = data, data.ctrl, views, self._states[slot]
-        *_, views, state = self._slots[slot]
-        np.concatenate(views, out=state)
-        self._positions[slot] = self.position(state[None])[0]
-        return observation
-
-    def step(self, actions: np.ndarray, live: list[int]) -> Transition:
-        controls = self._to_controls(actions).astype(np.float32, copy=False)
-        model, needs_forces = self._model, "cfrc_ext" in self.FIELDS
-        with profiler_off():
-            for slot in live:
-                data, control, views, state = self._slots[slot]
-                control[:] = controls[slot]
-                mujoco.mj_step(model, data, self._frames)
-                if needs_forces:
-                    mujoco.mj_rnePostConstraint(model, data)
-                np.concatenate(views, out=state)
-        states, before = self._states[: len(actions)], self._positions[: len(actions)]
-        after = self.position(states)
-        gain = self.SPEED_WEIGHT * ((after - before) / self._dt) + self.ALIVE_BONUS
-        before[:] = after
-        healthy = self.is_healthy(states)
-        ended = {slot: StepType.TERMINAL for slot in live if not healthy[slot]}
-        return self.observe(states), gain - self.control_cost(controls), ended
-
-    def position(self, states: np.ndarray) -> np.ndarray:
-        return states[:, 0]
-
-    def control_cost(self, controls: np.ndarray) -> np.ndarray:
-        return self.CONTROL_COST * np.add.reduce(controls * controls, 1)
-
-    def is_healthy(self, states: np.ndarray) -> list[bool]:
-        return [True] * len(states)
-
-    def observe(self, states: np.ndarray) -> np.ndarray:
-        return states[:, 1:].copy()
+LINE = "x_position x_velocity"
+PLANE = f"{LINE} y_position y_velocity distance_from_origin"
+REWARDS = "reward_forward reward_ctrl"
 
 
 class HalfCheetah(Locomotion):
-    CONTROL_COST = 0.1
+    INFO_V4 = f"{LINE} reward_run reward_ctrl"
+    INFO_V5 = f"{LINE} {REWARDS}"
+
+
+class Swimmer(Locomotion):
+    DIRECTIONS = 2
+    INFO_V4 = f"{PLANE} reward_fwd forward_reward reward_ctrl"
+    INFO_V5 = f"{PLANE} {REWARDS}"
 
 
 class Walker2d(Locomotion):
-    ALIVE_BONUS = 1.0
-    CONTROL_COST = 1e-3
+    INFO_V4 = LINE
+    INFO_V5 = f"{LINE} z_distance_from_origin {REWARDS} reward_survive"
 
-    def is_healthy(self, states: np.ndarray) -> list[bool]:
-        return [0.8 < height < 2 and -1 < angle < 1 for height, angle in states[:, 1:3].tolist()]
+    def observed(self) -> list[tuple[np.ndarray, Range]]:
+        return [super().observed()[0], (self.at["qvel"], (-10, 10))]
 
-    def observe(self, states: np.ndarray) -> np.ndarray:
-        observations = super().observe(states)
-        velocities = observations[:, self._model.nq - 1 :]
-        np.minimum(np.maximum(velocities, -10), 10, out=velocities)
-        return observations
-
-
-class Hopper(Walker2d):
-    def is_healthy(self, states: np.ndarray) -> list[bool]:
-        extremes = abs(states[:, 2:]).max(1).tolist()
+    def vitals(self) -> list[tuple[np.ndarray, Range]]:
+        height, angle = self.at["qpos"][1:3]
         return [
-            0.7 < height < np.inf and -0.2 < angle < 0.2 and extreme < 100
-            for (height, angle), extreme in zip(states[:, 1:3].tolist(), extremes, strict=True)
+            (height, self.setting("healthy_z_range")),
+            (angle, self.setting("healthy_angle_range")),
         ]
 
 
+class Hopper(Walker2d):
+    def vitals(self) -> list[tuple[np.ndarray, Range]]:
+        rest = np.concatenate([self.at["qpos"][2:], self.at["qvel"]])
+        return [*super().vitals(), (rest, self.setting("healthy_state_range"))]
+
+
+class Ant(Locomotion):
+    FIELDS = ("qpos", "qvel", "cfrc_ext", "xpos")
+    DIRECTIONS = 2
+    INFO_V4 = f"{PLANE} {REWARDS} reward_survive forward_reward"
+    INFO_V5 = f"{PLANE} {REWARDS} reward_survive reward_contact"
+
+    def observed(self) -> list[tuple[np.ndarray, Range]]:
+        if not self.setting("include_cfrc_ext_in_observation", self.setting("use_contact_forces")):
+            return super().observed()
+        forces = self.at["cfrc_ext"][1:] if self.version == 5 else self.at["cfrc_ext"]
+        return [*super().observed(), (forces, self.setting("contact_force_range"))]
+
+    def vitals(self) -> list[tuple[np.ndarray, Range]]:
+        low, high = map(float, self.setting("healthy_z_range"))  # Here the ends are healthy too.
+        heights = np.nextafter(low, -np.inf), np.nextafter(high, np.inf)
+        return [(self.at["qpos"], ANY), (self.at["qvel"], ANY), (self.at["qpos"][2], heights)]
+
+    def position(self, states: np.ndarray) -> np.ndarray:
+        body = self.task.model.body(self.setting("main_body", "torso")).id
+        return states.take(self.at["xpos"][body, :2], 1)
+
+    def contact_cost(self, states: np.ndarray) -> np.ndarray | None:
+        if not self.setting("use_contact_forces", True):
+            return None
+        forces = states.take(self.at["cfrc_ext"].ravel(), 1).clip(
+            *self.setting("contact_force_range")
+        )
+        return self.setting("contact_cost_weight") * np.square(forces).sum(1)
+
+    def terms(self, states: np.ndarray, before: np.ndarray, controls: np.ndarray) -> dict[str, Any]:
+        terms = super().terms(states, before, controls)
+        if self.setting("use_contact_forces"):  # Version 4 reports this cost under that name.
+            terms["reward_ctrl"] = terms["reward_contact"]
+        return terms
+
+
 class Humanoid(Locomotion):
-    FIELDS = ("qpos", "qvel", "cinert", "cvel", "qfrc_actuator", "cfrc_ext", "xipos")
-    SPEED_WEIGHT = 1.25
-    ALIVE_BONUS = 5.0
-    CONTROL_COST = 0.1
+    FIELDS = (
+        *("qpos", "qvel", "cinert", "cvel", "qfrc_actuator", "cfrc_ext"),
+        *("xipos", "ten_length", "ten_velocity"),
+    )
+    DIRECTIONS = 2
+    INFO_V4 = f"{PLANE} reward_linvel forward_reward reward_quadctrl reward_alive"
+    INFO_V5 = f"{PLANE} {REWARDS} reward_survive reward_contact tendon_length tendon_velocity"
+
+    def observed(self) -> list[tuple[np.ndarray, Range]]:
+        # Version 5 leaves out the world's row and the free joint's forces, which are always 0.
+        zeros = {"cinert": 1, "cvel": 1, "qfrc_actuator": 6, "cfrc_ext": 1}
+        return super().observed() + [
+            (self.at[field][rows if self.version == 5 else 0 :], ANY)
+            for field, rows in zeros.items()
+            if self.setting(f"include_{field}_in_observation", True)
+        ]
+
+    def vitals(self) -> list[tuple[np.ndarray, Range]]:
+        return [(self.at["qpos"][2], self.setting("healthy_z_range"))]
 
     def position(self, states: np.ndarray) -> np.ndarray:
         """The centre of mass."""
-        masses = self._model.body_mass
-        return (states[:, -3 * len(masses) :: 3] * masses).sum(1) / masses.sum()
+        masses = self.task.model.body_mass
+        if self._task_id != "Humanoid-v4":
+            places = states.take(self.at["xipos"], 1)
+            return np.einsum("b,nbj->nj", masses, places)[:, :2] / masses.sum()
+        # Summed in the order that the published runs were, which differs in the last bit.
+        moments = [(states.take(axis, 1) * masses).sum(1) for axis in self.at["xipos"].T[:2]]
+        return np.stack(moments, 1) / masses.sum()
 
     def control_cost(self, controls: np.ndarray) -> np.ndarray:
         return super().control_cost(controls.astype(np.float64))
 
-    def is_healthy(self, states: np.ndarray) -> list[bool]:
-        return [1 < height < 2 for height in states[:, 2].tolist()]
+    def contact_cost(self, states: np.ndarray) -> np.ndarray | None:
+        if self.version == 4:
+            return None
+        squares = np.square(states.take(self.at["cfrc_ext"].ravel(), 1)).sum(1)
+        cost = self.setting("contact_cost_weight") * squares
+        return cost.clip(*self.setting("contact_cost_range"))
 
-    def observe(self, states: np.ndarray) -> np.ndarray:
-        return states[:, 2 : -3 * self._model.nbody].copy()
+    def terms(self, states: np.ndarray, before: np.ndarray, controls: np.ndarray) -> dict[str, Any]:
+        return super().terms(states, before, controls) | {
+            "tendon_length": states.take(self.at["ten_length"], 1),
+            "tendon_velocity": states.take(self.at["ten_velocity"], 1),
+        }
 
 
-TASKS: dict[str, tuple[type[Locomotion], str]] = {
-    "HalfCheetah-v4": (HalfCheetah, "half_cheetah_v4"),
-    "Hopper-v4": (Hopper, "hopper_v4"),
-    "Humanoid-v4": (Humanoid, "humanoid_v4"),
-    "Walker2d-v4": (Walker2d, "walker2d_v4"),
+ROBOTS = {
+    "ant": Ant,
+    "half_cheetah": HalfCheetah,
+    "hopper": Hopper,
+    "humanoid": Humanoid,
+    "swimmer": Swimmer,
+    "walker2d": Walker2d,
 }
+TASKS: dict[str, tuple[type[Locomotion], str]] = {
+    f"{robot.__name__}-v{version}": (robot, f"{module}_v{version}")
+    for module, robot in ROBOTS.items()
+    for version in (4, 5)
+}
+_BY_MODULE = {f"gymnasium.envs.mujoco.{module}": robot for robot, module in TASKS.values()}
 
 
-def make_group(env: Environment, n_slots: int) -> Group:
-    """The direct path for the four tasks exactly as Gymnasium ships them, else the general one."""
-    if type(env) is GymnasiumEnv and env.task_id in TASKS:
-        group, module = TASKS[env.task_id]
-        spec = env.task.spec
-        if (
-            type(env.task.unwrapped).__module__ == f"gymnasium.envs.mujoco.{module}"
-            and spec is not None
-            and not (spec.kwargs or spec.additional_wrappers)
-            and _fingerprint(env) == _fingerprint(GymnasiumEnv(env.task_id))
-        ):
-            return group(env, n_slots)
-    return GeneralGroup(env)
+def family(env: Environment) -> type[Locomotion] | None:
+    """The description of `env`, if it is one of these tasks made by id, unwrapped and unedited."""
+    if type(env) is not GymnasiumEnv or not isinstance(env.source.maker, FromId):
+        return None
+    *wrappers, task = layers(env.task)
+    is_plain = all(type(wrapper) in (TimeLimit, OrderEnforcing) for wrapper in wrappers)
+    if not is_plain or env.source.journal.count or task.render_mode == "human":
+        return None
+    return _BY_MODULE.get(type(task).__module__)
 
 
-def _fingerprint(env: GymnasiumEnv) -> dict[str, Any]:
-    values = settings(env.task)
-    model = values.pop("model")
-    saved = np.zeros(mujoco.mj_sizeModel(model), np.uint8)
-    mujoco.mj_saveModel(model, None, saved)
-    return {"model": saved.tobytes(), **{k: np.asarray(v).tolist() for k, v in values.items()}}
+def make_group(env: Environment, n_slots: int) -> GeneralGroup:
+    """The direct path where it applies, and else the general one."""
+    general = GeneralGroup(env)  # First, since it looks for edits.
+    robot = family(env)
+    return robot(env, n_slots) if robot and robot(env, 1).is_faithful() else general

@@ -1,16 +1,37 @@
 """An environment written for the old `gym` package, behind Gymnasium's interface."""
 
 import inspect
+import sys
+import types
 from typing import Any
 
 import gymnasium
+import numpy as np
 from gymnasium import spaces
+
+
+class _OldNumPy(types.ModuleType):
+    """NumPy, with the names that gym 0.26 uses and NumPy 2 has dropped."""
+
+    bool8, float_, float = np.bool_, np.float64, float
+
+    def __getattr__(self, name: str) -> Any:
+        setattr(self, name, getattr(np, name))
+        return getattr(np, name)
+
+
+def _restore_numpy_names() -> None:
+    """For gym's own modules alone, so that no other code sees them."""
+    for name, module in list(sys.modules.items()):
+        if name.startswith("gym.") and vars(module).get("np") is np:
+            vars(module)["np"] = _OldNumPy("numpy")
 
 
 class OldGymEnv(gymnasium.Env):
     def __init__(self, env: Any) -> None:
         if not all(hasattr(env, name) for name in ("reset", "step", "action_space")):
             raise TypeError(f"expected a Gymnasium id or an environment, not {type(env).__name__}")
+        _restore_numpy_names()
         self.env = env
         self.observation_space = convert_space(env.observation_space)
         self.action_space = convert_space(env.action_space)
@@ -28,11 +49,15 @@ class OldGymEnv(gymnasium.Env):
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         result = self.env.step(action)
-        if len(result) == 5:
+        if not (isinstance(result, tuple | list) and len(result) == 4):
             return result
         observation, reward, done, info = result
-        truncated = bool(done and info.get("TimeLimit.truncated"))
+        truncated = bool(done and info and info.get("TimeLimit.truncated"))
         return observation, reward, done and not truncated, truncated, info
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        _restore_numpy_names()
+        vars(self).update(state)
 
     def close(self) -> None:
         if hasattr(self.env, "close"):

@@ -9,6 +9,7 @@ from typing import Any
 
 import gymnasium
 import mujoco
+from gymnasium.envs.registration import EnvSpec
 
 
 @contextmanager
@@ -29,14 +30,17 @@ def quiet_construction() -> Iterator[None]:
         mujoco.set_mju_user_warning(previous)
 
 
-def make(env_id: str, max_episode_steps: int | None, kwargs: dict[str, Any]) -> gymnasium.Env:
+def make(
+    env_id: str | EnvSpec, max_episode_steps: int | None, kwargs: dict[str, Any]
+) -> gymnasium.Env:
     """`gymnasium.make`, with every failure as a ValueError that names the task."""
+    spec, env_id = env_id, env_id if isinstance(env_id, str) else env_id.id
     old = re.fullmatch(r"(\w+)-v[23]", env_id)
     if old and "mujoco" in str(getattr(gymnasium.registry.get(f"{old[1]}-v4"), "entry_point", "")):
         raise ValueError(f"{env_id} needs mujoco-py and is gone; {old[1]}-v4 replaces it")
     try:
         with quiet_construction():
-            return gymnasium.make(env_id, max_episode_steps, disable_env_checker=True, **kwargs)
+            return gymnasium.make(spec, max_episode_steps, disable_env_checker=True, **kwargs)
     except (gymnasium.error.UnregisteredEnv, gymnasium.error.DeprecatedEnv) as error:
         raise ValueError(f"unknown task {env_id!r}{_suggest(env_id)}") from error
     except Exception as error:

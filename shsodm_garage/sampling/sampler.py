@@ -2,29 +2,43 @@
 
 import math
 import secrets
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from garage import Environment, EpisodeBatch, StepType
+from garage import Environment, EpisodeBatch
 from garage.experiment.deterministic import get_seed
 from garage.sampler import Sampler
 
 from shsodm_garage.optim.checks import check_count
+from shsodm_garage.sampling import statistics
 from shsodm_garage.sampling.actors import make_actor
-from shsodm_garage.sampling.rollout import Episode, Round
+from shsodm_garage.sampling.batches import to_batch
+from shsodm_garage.sampling.budget import Pace, Plan
+from shsodm_garage.sampling.edits import Changes
+from shsodm_garage.sampling.environment import GymnasiumEnv
+from shsodm_garage.sampling.original import Original
+from shsodm_garage.sampling.rollout import Episodes, Round
+from shsodm_garage.sampling.slots import gymnasium_envs
 from shsodm_garage.sampling.workers import LocalWorker, WorkerPool
+
+STATE = ("seed", "rounds", "recent_lengths", "rules", "episodes", "drawn")
+# A state from version 0.1 keeps its rules, so that its run resumes to the same curve: no slot
+# pauses, and a task draws from the global generators of whichever process it is in.
+FIRST_RULES = {"rules": 1, "episodes": 0, "drawn": None}
 
 
 class BatchedSampler(Sampler):
     """Samples whole, seeded episodes. One seed gives the same ones for any number of workers.
 
-    The number of episodes is chosen before they start, from recent lengths, and each is run to
-    its end and returned. So short episodes get no advantage, and no step goes uncounted. If the
-    batch falls short, another round follows.
+    Episodes are planned from recent lengths, and each that starts is run to its end and returned.
+    So short episodes get no advantage, and no step goes uncounted. If the batch falls short,
+    another round follows; if episodes prove much longer, the last are not started.
 
     Args:
         agents: The policy, on the CPU. It may not keep state between steps.
-        envs: The environment, which is copied for each slot.
+        envs: The environment, which is made again for each slot.
         max_episode_length: The horizon. By default, the environment's.
         n_envs: The most environments to step for one policy call.
         n_workers: Processes to sample in. 1 samples in this one.
@@ -50,7 +64,9 @@ class BatchedSampler(Sampler):
         self._policy, self._env, self._horizon = agents, envs, int(horizon)
         self._n_envs, self._n_workers = n_envs, min(n_workers, n_envs)
         self._seed = next(s for s in (seed, get_seed(), secrets.randbits(63)) if s is not None)
-        self._rounds = 0
+        self._rules, self._rounds, self._episodes = 2, 0, 0
+        self._drawn: list[str] | None = None
+        self._original: Original | None = None
         self._recent_lengths = [self._horizon]
         self._workers: LocalWorker | WorkerPool | None = None
         self.total_env_steps = 0
@@ -67,41 +83,55 @@ class BatchedSampler(Sampler):
         """Whole episodes of at least `num_samples` steps in all."""
         check_count(num_samples=math.ceil(num_samples))
         self._update(agent_update, env_update)
-        episodes: list[Episode] = []
-        missing = num_samples
+        episodes, missing = Episodes(), num_samples
         while missing > 0:
-            episodes += self._run_round(self._episodes_for(missing))
-            self._recent_lengths = [len(episode.rewards) for episode in episodes]
+            plan = Plan(missing, self._recent_lengths, self._n_envs, self._horizon)
+            self._run_round(episodes, plan.n_episodes, plan if self._rules > 1 else None)
+            self._recent_lengths = [len(episodes[number].rewards) for number in sorted(episodes)]
             missing = num_samples - sum(self._recent_lengths)
-        return self._to_batch(episodes)
+        return to_batch(episodes, self._env.spec)
 
     def obtain_episodes(self, n_episodes: int, agent_update: Any = None) -> EpisodeBatch:
         """Exactly `n_episodes` episodes."""
         check_count(n_episodes=n_episodes)
         self._update(agent_update, None)
-        return self._to_batch(self._run_round(n_episodes))
+        self._run_round(episodes := Episodes(), n_episodes, None)
+        return to_batch(episodes, self._env.spec)
+
+    def gather(self, function: Callable[[Any], Any]) -> list[Any]:
+        """`function(task)` for the task of each slot that has run, as the last batch left it."""
+        return [value for row in self._gather(function) for value in row]
 
     def shutdown_worker(self) -> None:
-        workers, self._workers = self._workers, None
+        """Close every slot. Sampling again makes new ones."""
+        workers, self._workers, self._original = self._workers, None, None
         if workers:
             workers.close()
 
     def state_dict(self) -> dict[str, Any]:
         """All that later episodes depend on, since every episode starts from a seed."""
+        moments = [statistics.read_moments(env.task) for env in gymnasium_envs(self._env)]
         return {
-            "seed": self._seed,
-            "rounds": self._rounds,
-            "recent_lengths": self._recent_lengths,
+            **{name: getattr(self, f"_{name}") for name in STATE},
             "total_env_steps": self.total_env_steps,
+            "moments": [[[np.asarray(x).tolist() for x in m] for m in task] for task in moments],
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._seed, self._rounds = state["seed"], state["rounds"]
-        self._recent_lengths = state["recent_lengths"]
+        if state["seed"] != self._seed:
+            self.shutdown_worker()  # Its slots were made from the other seed.
+        for name in STATE:
+            setattr(self, f"_{name}", (FIRST_RULES | state)[name])
         self.total_env_steps = state["total_env_steps"]
+        for env, moments in zip(gymnasium_envs(self._env), state.get("moments", ()), strict=False):
+            statistics.write_moments(env.task, moments)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_workers": None}
+        return {**self.__dict__, "_workers": None, "_original": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        older = {f"_{name}": value for name, value in FIRST_RULES.items()}
+        self.__dict__.update(older | {"_original": None} | state)
 
     def _update(self, agent_update: Any, env_update: Any) -> None:
         if isinstance(agent_update, dict | tuple | np.ndarray):
@@ -114,44 +144,61 @@ class BatchedSampler(Sampler):
         elif env_update is not None:
             raise TypeError(f"env_update must be an Environment, not {type(env_update).__name__}")
 
-    def _episodes_for(self, steps: int) -> int:
-        mean, spread = np.mean(self._recent_lengths), np.std(self._recent_lengths)
-        # Half a standard deviation to spare, since a small second round wastes the batching.
-        return math.ceil((steps + 0.5 * spread * math.sqrt(steps / mean)) / mean)
-
-    def _run_round(self, n_episodes: int) -> list[Episode]:
-        sequence = np.random.SeedSequence(self._seed, spawn_key=(self._rounds,))
-        action_seed, *seeds = sequence.generate_state(n_episodes + 1).tolist()
-        n_slots = min(self._n_envs, n_episodes)
-        job = Round(make_actor(self._policy), action_seed, seeds, n_slots, self._horizon)
-        if self._workers is None and self._n_workers == 1:
-            self._workers = LocalWorker(self._env, self._n_envs)
-        elif self._workers is None:
-            self._workers = WorkerPool(self._env, self._n_envs, self._n_workers)
+    def _gather(self, function: Callable[[Any], Any]) -> list[list[Any]]:
         try:
-            episodes = self._workers.run(job)
+            rows = self._workers.gather(function) if self._workers else {}
         except BaseException:
             self.shutdown_worker()
             raise
-        self._rounds += 1
-        self.total_env_steps += sum(len(episode.rewards) for episode in episodes.values())
-        return [episodes[number] for number in range(n_episodes)]
+        return [rows[slot] for slot in sorted(rows)]
 
-    def _to_batch(self, episodes: list[Episode]) -> EpisodeBatch:
-        observations, actions, rewards, last_observations, endings = zip(*episodes, strict=True)
-        lengths = np.array([len(episode) for episode in rewards])
-        step_types = np.array([StepType.MID], dtype=StepType).repeat(lengths.sum())
-        step_types[lengths.cumsum() - lengths] = np.array([StepType.FIRST], dtype=StepType)
-        step_types[lengths.cumsum() - 1] = np.array(endings, dtype=StepType)
-        return EpisodeBatch(
-            env_spec=self._env.spec,
-            observations=np.concatenate(observations),
-            last_observations=np.array(last_observations),
-            actions=np.concatenate(actions),
-            rewards=np.concatenate(rewards),
-            step_types=step_types,
-            lengths=lengths,
-            episode_infos={},
-            env_infos={},
-            agent_infos={},
+    def _run_round(self, batch: Episodes, n_episodes: int, plan: Plan | None) -> None:
+        """Add a round's episodes to `batch`."""
+        changes = self._original.changes() if self._original else None
+        if changes is None:
+            self._start_workers()
+        assert self._workers
+        assert self._original
+        job = self._next_round(n_episodes, changes or [], plan.pace if plan else None)
+        try:
+            episodes = self._workers.run(job)
+            while plan and (rest := plan.resume({j: len(e.rewards) for j, e in episodes.items()})):
+                episodes.absorb(
+                    self._workers.run(replace(job, changes=[], starts=rest[0], pace=rest[1]))
+                )
+        except BaseException:
+            self.shutdown_worker()
+            raise
+        self._original.settle(episodes.step_infos, self._gather)
+        batch.absorb(episodes, self._episodes)
+        self._rounds, self._episodes = self._rounds + 1, self._episodes + n_episodes
+        self._drawn = sorted(episodes.drawn)
+        self.total_env_steps += sum(len(episode.rewards) for episode in episodes.values())
+
+    def _start_workers(self) -> None:
+        self.shutdown_worker()
+        original = Original(self._env)
+        if self._n_workers == 1:
+            self._workers = LocalWorker(self._env, self._n_envs)
+        else:
+            self._workers = WorkerPool(self._env, self._n_envs, self._n_workers)
+        self._original = original
+
+    def _next_round(self, n_episodes: int, changes: Changes, pace: Pace | None) -> Round:
+        sequence = np.random.SeedSequence(self._seed, spawn_key=(self._rounds,))
+        action_seed, *seeds = sequence.generate_state(n_episodes + 1).tolist()
+        # The direct path has no time limit of its own to end an episode.
+        horizon = min(self._horizon, self._env.spec.max_episode_length or math.inf)
+        return Round(
+            make_actor(self._policy),
+            action_seed,
+            seeds,
+            min(self._n_envs, n_episodes),
+            int(horizon) if isinstance(self._env, GymnasiumEnv) else self._horizon,
+            seed=self._seed,
+            first=self._episodes,
+            changes=changes,
+            owns_streams=self._rules > 1,
+            drawn=self._drawn,
+            pace=pace,
         )

@@ -1,5 +1,6 @@
 """Persistent processes that share a round of episodes, and fail fast together."""
 
+import gc
 import multiprocessing
 import os
 import pickle
@@ -7,7 +8,10 @@ import random
 import signal
 import sys
 import threading
+import time
 import traceback
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
 from multiprocessing.connection import Connection, wait
 from typing import Any
 
@@ -17,12 +21,20 @@ import torch
 from garage import Environment
 from threadpoolctl import threadpool_limits
 
+from shsodm_garage.sampling.contract import TaskError
+from shsodm_garage.sampling.edits import Call
 from shsodm_garage.sampling.locomotion import make_group
-from shsodm_garage.sampling.rollout import Episode, Round, rollout
+from shsodm_garage.sampling.rollout import Episodes, Round, rollout
+
+CLOSING_SECONDS = 10  # For a worker to close its environments, before it is killed.
 
 
 class WorkerError(RuntimeError):
     """A sampling worker raised or died. A note on the exception holds its traceback."""
+
+
+class _WorkerTaskError(TaskError, WorkerError):
+    """So that a bad task is refused alike for any number of workers."""
 
 
 class LocalWorker:
@@ -31,8 +43,11 @@ class LocalWorker:
     def __init__(self, env: Environment, n_slots: int) -> None:
         self._group = make_group(env, n_slots)
 
-    def run(self, job: Round) -> dict[int, Episode]:
+    def run(self, job: Round) -> Episodes:
         return rollout(self._group, job)
+
+    def gather(self, function: Callable[[Any], Any]) -> dict[int, list[Any]]:
+        return self._group.slots.gather(function)
 
     def close(self) -> None:
         self._group.close()
@@ -41,75 +56,122 @@ class LocalWorker:
 class WorkerPool:
     def __init__(self, env: Environment, n_slots: int, n_workers: int) -> None:
         # Forking spares each worker the import of torch, but is safe on Linux alone.
-        context: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
-        self._workers = {}
+        forks = sys.platform == "linux"
+        context: Any = multiprocessing.get_context("fork" if forks else "spawn")
+        sent = env if forks else cloudpickle.dumps(env)
+        self._workers: dict[Connection, Any] = {}
+        self._busy: list[Connection] = []
         for number in range(n_workers):
             ours, theirs = context.Pipe()
-            arguments = (theirs, cloudpickle.dumps(env), n_slots, number, n_workers)
+            arguments = (theirs, sent, n_slots, number, n_workers)
             process = context.Process(target=_serve, args=arguments, daemon=True)
             process.start()
             theirs.close()
             self._workers[ours] = process
 
-    def run(self, job: Round) -> dict[int, Episode]:
-        message, episodes, pending = cloudpickle.dumps(job), {}, list(self._workers)
-        try:
-            for pipe in pending:
-                pipe.send_bytes(message)
-            while pending:
-                ready = wait(pending)
-                pipe = next(pipe for pipe in pending if pipe in ready)
-                reply = pickle.loads(pipe.recv_bytes())
-                if isinstance(reply, WorkerError):
-                    raise reply
-                episodes.update(reply)
-                pending.remove(pipe)
-        except (EOFError, OSError):
-            process = self._workers[pipe]
-            process.join(1)
-            raise WorkerError(f"a sampling worker died (exit code {process.exitcode})") from None
+    def run(self, job: Round) -> Episodes:
+        episodes = Episodes()
+        for reply in self._ask(job):
+            episodes.absorb(reply)
         return episodes
 
+    def gather(self, function: Callable[[Any], Any]) -> dict[int, list[Any]]:
+        return {slot: row for reply in self._ask(Call(function)) for slot, row in reply.items()}
+
     def close(self) -> None:
+        for pipe in self._workers.keys() - self._busy:
+            with suppress(OSError):
+                pipe.send_bytes(b"")
+        deadline = time.monotonic() + CLOSING_SECONDS
+        while time.monotonic() < deadline:
+            alive = [process for process in self._workers.values() if process.is_alive()]
+            if not alive:
+                break
+            for pipe in self._busy:  # Again and again, since a task may swallow the first.
+                self._workers[pipe].terminate()
+            alive[0].join(0.1)
         for pipe, process in self._workers.items():
             process.kill()
             process.join()
             pipe.close()
 
+    def _ask(self, request: Round | Call) -> list[Any]:
+        message, replies = cloudpickle.dumps(request), []
+        self._busy = list(self._workers)
+        try:
+            for pipe in self._busy:
+                pipe.send_bytes(message)
+            while self._busy:
+                ready = wait(self._busy, 1)
+                for pipe in list(self._busy):
+                    if pipe in ready:
+                        replies.append(pickle.loads(pipe.recv_bytes()))
+                        self._busy.remove(pipe)
+                        if isinstance(replies[-1], WorkerError):
+                            raise replies[-1]
+                    elif not ready and not self._workers[pipe].is_alive():
+                        raise EOFError  # A process that its task started holds the pipe open.
+        except (EOFError, OSError):
+            process = self._workers[pipe]
+            process.join(1)
+            raise WorkerError(f"a sampling worker died (exit code {process.exitcode})") from None
+        return replies
 
-def _serve(pipe: Connection, pickled_env: bytes, n_slots: int, number: int, n_workers: int) -> None:
+
+def _serve(pipe: Connection, env: Any, n_slots: int, number: int, n_workers: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle.
-    signal.signal(signal.SIGTERM, signal.SIG_DFL)
-    exit_with_parent()
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    # The parent still ends us as it does a daemon, but a daemon may start no process.
+    multiprocessing.current_process().daemon = False
+    exit_with_parent(CLOSING_SECONDS)
+    gc.freeze()  # garage closes an environment that is collected, even if it is the parent's.
     torch.set_num_threads(1)
     threadpool_limits(1)
-    group = None
-    while True:
-        try:
-            message = pipe.recv_bytes()
-        except EOFError:
-            return
-        reply: dict[int, Episode] | WorkerError
-        try:
-            job = pickle.loads(message)
-            # For tasks that draw from global state, which forked workers would all share.
-            random.seed(job.action_seed + number)
-            np.random.seed((job.action_seed + number) % 2**32)
-            group = group or make_group(pickle.loads(pickled_env), n_slots)
-            reply = rollout(group, job, number, n_workers)
-        except Exception as error:
-            reply = WorkerError(f"a sampling worker raised {type(error).__name__}: {error}")
-            reply.add_note(traceback.format_exc())
-        pipe.send_bytes(pickle.dumps(reply, pickle.HIGHEST_PROTOCOL))
+    with ExitStack() as stack, suppress(EOFError, BrokenPipeError, ConnectionResetError):
+        group = None
+        while message := pipe.recv_bytes():
+            try:
+                if group is None:
+                    if isinstance(env, bytes):
+                        env = pickle.loads(env)
+                        stack.callback(env.close)
+                    group = make_group(env, n_slots)
+                    stack.callback(group.close)
+                    stack.callback(signal.signal, signal.SIGTERM, lambda *_: None)
+                reply = _answer(pickle.loads(message), group, number, n_workers)
+            except Exception as error:
+                kind = _WorkerTaskError if isinstance(error, TaskError) else WorkerError
+                cause = (
+                    error if isinstance(error, TaskError) else f"{type(error).__name__}: {error}"
+                )
+                failure = kind(f"a sampling worker raised {cause}")
+                failure.add_note(traceback.format_exc())
+                reply = pickle.dumps(failure)
+            pipe.send_bytes(reply)
 
 
-def exit_with_parent() -> None:
-    """End this child process as soon as its parent is gone, even by `kill -9`."""
+def _answer(request: Round | Call, group: Any, number: int, n_workers: int) -> bytes:
+    if isinstance(request, Call):
+        return cloudpickle.dumps(group.slots.gather(request))
+    if not request.owns_streams:  # Forked workers would otherwise all draw alike.
+        random.seed(request.action_seed + number)
+        np.random.seed((request.action_seed + number) % 2**32)
+    return pickle.dumps(rollout(group, request, number, n_workers), pickle.HIGHEST_PROTOCOL)
+
+
+def exit_with_parent(grace: float = 0) -> None:
+    """End this child process as soon as its parent is gone, even by `kill -9`.
+
+    With `grace`, it first gets SIGTERM and that many seconds to tidy up.
+    """
 
     def watch() -> None:
         parent = multiprocessing.parent_process()
         assert parent is not None
         parent.join()
+        if grace:
+            os.kill(os.getpid(), signal.SIGTERM)
+            time.sleep(grace)
         os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()

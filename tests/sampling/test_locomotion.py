@@ -6,37 +6,75 @@ import numpy as np
 import pytest
 from garage import StepType
 from garage.envs import normalize
+from gymnasium.envs.mujoco.hopper_v5 import HopperEnv
 
 from shsodm_garage import GymnasiumEnv
+from shsodm_garage.sampling.actors import TanhMLPActor
+from shsodm_garage.sampling.batches import to_batch
 from shsodm_garage.sampling.groups import GeneralGroup
 from shsodm_garage.sampling.locomotion import TASKS, make_group
 from shsodm_garage.sampling.registry import quiet_construction
+from shsodm_garage.sampling.rollout import Round, rollout
+
+HORIZON = 40
+EVERY = {"ctrl_cost_weight": 0.3, "exclude_current_positions_from_observation": False}
+WEIGHTED = EVERY | {"forward_reward_weight": 2.5, "reset_noise_scale": 0.05}
+LYING = {"terminate_when_unhealthy": False, "healthy_reward": 3.0}
+ANT = EVERY | {"contact_cost_weight": 0.1, "contact_force_range": (-2, 0.5)}
+KEYWORDS = [
+    ("HalfCheetah-v5", WEIGHTED | {"frame_skip": 2}),
+    ("Swimmer-v4", WEIGHTED),
+    ("Hopper-v4", WEIGHTED | LYING),
+    ("Hopper-v5", {"healthy_state_range": (-3, 4), "healthy_angle_range": (-9, 9)}),
+    ("Walker2d-v4", {"healthy_z_range": (1.2, 2), "healthy_angle_range": (-0.3, 0.1)}),
+    ("Walker2d-v5", WEIGHTED | LYING | {"xml_file": "walker2d.xml"}),
+    ("Ant-v4", ANT | {"use_contact_forces": True, "healthy_z_range": (0.45, 0.9)}),
+    ("Ant-v5", ANT | {"main_body": "aux_1", "healthy_z_range": (0.45, 0.9)}),
+    ("Ant-v5", WEIGHTED | LYING | {"include_cfrc_ext_in_observation": False, "main_body": 3}),
+    ("Humanoid-v4", WEIGHTED | LYING),
+    ("Humanoid-v5", {"contact_cost_range": (0.1, 0.2), "include_cvel_in_observation": False}),
+    ("Humanoid-v5", {f"include_{x}_in_observation": False for x in ("cinert", "qfrc_actuator")}),
+    ("Humanoid-v5", WEIGHTED | {"include_cfrc_ext_in_observation": False}),
+]
 
 
-@pytest.mark.parametrize("name", TASKS)
-def test_direct_path_is_gymnasium_over_whole_episodes(name):
-    group = make_group(GymnasiumEnv(name), 3)
+@pytest.mark.parametrize(("name", "keywords"), [(name, {}) for name in TASKS] + KEYWORDS)
+def test_direct_path_is_gymnasium_over_whole_episodes(name, keywords):
+    env = GymnasiumEnv(name, HORIZON, **keywords)
+    group = make_group(env, 2)
     assert isinstance(group, TASKS[name][0])
     with quiet_construction():
-        references = [gymnasium.make(name) for _ in range(3)]
-    rng, limit, endings = np.random.default_rng(0), references[0].action_space.high, 0
-    for slot, reference in enumerate(references):
-        np.testing.assert_array_equal(group.reset(slot, slot), reference.reset(seed=slot)[0])
-    for time in range(1000):
-        # Gentle, ordinary and out of bounds, so that episodes end in different ways.
-        actions = np.float32(rng.normal(size=(3, len(limit))) * [[0.02], [0.7], [3]])
-        observations, rewards, ended = group.step(actions, [0, 1, 2])
-        for slot, reference in enumerate(references):
-            expected, reward, fell, _, _ = reference.step(limit * actions[slot].clip(-1, 1))
-            np.testing.assert_array_equal(observations[slot], expected)
-            assert rewards[slot] == pytest.approx(reward, rel=0, abs=1e-12)
-            assert ended.get(slot) == (StepType.TERMINAL if fell else None)
-            if fell:
-                endings += 1
-                np.testing.assert_array_equal(
-                    group.reset(slot, time), reference.reset(seed=time)[0]
-                )
-    assert endings > 20 or name == "HalfCheetah-v4"
+        reference = gymnasium.make(name, HORIZON, **keywords)
+    limit = reference.action_space.high
+    # Noise alone, from gentle to far out of bounds.
+    layer = np.zeros((env.observation_space.flat_dim, len(limit)), np.float32)
+    actor = TanhMLPActor([(layer, layer[0])], None, np.geomspace(0.3, 3, len(limit), dtype="f"))
+    batch = to_batch(rollout(group, Round(actor, 0, list(range(5)), 2, HORIZON)), env.spec)
+    for seed, episode in enumerate(batch.split()):
+        first, first_info = reference.reset(seed=seed)
+        steps = [reference.step(limit * action.clip(-1, 1)) for action in episode.actions]
+        observations, rewards, fell, timed_out, infos = zip(*steps, strict=True)
+        np.testing.assert_array_equal(episode.observations, [first, *observations[:-1]])
+        np.testing.assert_array_equal(episode.last_observations[0], observations[-1])
+        np.testing.assert_allclose(episode.rewards, rewards, rtol=0, atol=1e-12)
+        assert [kind is StepType.TERMINAL for kind in episode.step_types] == list(fell)
+        assert fell[-1] or timed_out[-1]
+        for ours, theirs in (
+            (episode.env_infos, infos),
+            (episode.episode_infos_by_episode, [first_info]),
+        ):
+            assert ours.keys() == theirs[0].keys()
+            for key, values in ours.items():
+                np.testing.assert_allclose(values, [info[key] for info in theirs], 0, 1e-12)
+    if name.startswith(("Hopper", "Walker2d", "Humanoid")) or "healthy_z_range" in keywords:
+        assert batch.terminals.any() == keywords.get("terminate_when_unhealthy", True)
+
+
+def test_ant_is_healthy_at_the_very_ends_of_its_range():
+    group = make_group(GymnasiumEnv("Ant-v5"), 1)
+    states = np.zeros((5, 200))
+    states[:, 2], states[4, 20] = [0.2, 1, 0.2 - 1e-12, 1 + 1e-12, 0.5], np.inf
+    assert group.is_healthy(states) == [True, True, False, False, False]
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="the profiler stays on there")
@@ -58,9 +96,9 @@ def edited(change):
 
 
 OTHERS = {
-    "another version": lambda: GymnasiumEnv("Hopper-v5"),
-    "keyword arguments": lambda: GymnasiumEnv("Hopper-v4", healthy_reward=2.0),
+    "another task": lambda: GymnasiumEnv("Reacher-v5"),
     "an instance": lambda: GymnasiumEnv(GymnasiumEnv("Hopper-v4").task),
+    "a factory": lambda: GymnasiumEnv(lambda: gymnasium.make("Hopper-v5")),
     "a garage wrapper": lambda: normalize(GymnasiumEnv("Hopper-v4")),
     "a wrapper": lambda: edited(
         lambda e: setattr(e, "task", gymnasium.wrappers.ClipAction(e.task))
@@ -73,3 +111,16 @@ OTHERS = {
 @pytest.mark.parametrize("name", OTHERS)
 def test_anything_else_takes_the_general_path(name):
     assert type(make_group(OTHERS[name](), 2)) is GeneralGroup
+
+
+def test_a_patched_task_takes_the_general_path(monkeypatch):
+    monkeypatch.setattr(HopperEnv, "control_cost", lambda self, action: 0.5)
+    assert type(make_group(GymnasiumEnv("Hopper-v5"), 2)) is GeneralGroup
+
+
+def test_playing_a_task_is_no_edit():
+    env = GymnasiumEnv("Hopper-v5")
+    env.reset()
+    while not env.step(np.ones(3)).last:
+        pass
+    assert isinstance(make_group(env, 2), TASKS["Hopper-v5"][0])

@@ -14,9 +14,8 @@ from shsodm_garage import BatchedSampler, CategoricalMLPPolicy, GymnasiumEnv
 from shsodm_garage import DiagonalGaussianMLPPolicy as Diagonal
 from shsodm_garage.sampling import WorkerError
 from shsodm_garage.sampling.actors import PolicyActor, TanhMLPActor, make_actor
+from tests.sampling.scripted import assert_same
 from tests.tasks import TARGET
-
-FIELDS = ("observations", "last_observations", "actions", "rewards", "step_types", "lengths")
 
 
 def relu_policy(spec):
@@ -26,11 +25,6 @@ def relu_policy(spec):
 def make_sampler(env, make_policy=GaussianMLPPolicy, seed=0, **options):
     torch.manual_seed(0)
     return BatchedSampler(make_policy(env.spec), env, seed=seed, **options)
-
-
-def assert_same(ours, theirs):
-    for field in FIELDS:
-        np.testing.assert_array_equal(getattr(ours, field), getattr(theirs, field))
 
 
 @pytest.mark.parametrize(

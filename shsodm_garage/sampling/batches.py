@@ -1,0 +1,38 @@
+"""Episodes as garage's EpisodeBatch."""
+
+from functools import cached_property
+
+import numpy as np
+from garage import EnvSpec, EpisodeBatch, StepType
+
+from shsodm_garage.sampling.infos import merge
+from shsodm_garage.sampling.rollout import Episodes
+
+
+def to_batch(episodes: Episodes, spec: EnvSpec) -> EpisodeBatch:
+    in_order = (episodes[number] for number in sorted(episodes))
+    observations, actions, rewards, last_observations, endings = zip(*in_order, strict=True)
+    lengths = np.array([len(episode) for episode in rewards])
+    step_types = np.array([StepType.MID], dtype=StepType).repeat(lengths.sum())
+    step_types[lengths.cumsum() - lengths] = np.array([StepType.FIRST], dtype=StepType)
+    step_types[lengths.cumsum() - 1] = np.array(endings, dtype=StepType)
+    return _Batch(
+        env_spec=spec,
+        observations=np.concatenate(observations),
+        last_observations=np.array(last_observations),
+        actions=np.concatenate(actions),
+        rewards=np.concatenate(rewards),
+        step_types=step_types,
+        lengths=lengths,
+        episode_infos=merge(episodes.reset_infos),
+        env_infos=merge(episodes.step_infos),
+        agent_infos={},
+    )
+
+
+class _Batch(EpisodeBatch):
+    @cached_property
+    def episode_infos(self) -> dict[str, np.ndarray]:
+        """Kept, because garage's `to_list` asks for all of them again at each episode."""
+        by_episode = self.episode_infos_by_episode
+        return {key: values.repeat(self.lengths, 0) for key, values in by_episode.items()}

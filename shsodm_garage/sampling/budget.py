@@ -1,0 +1,64 @@
+"""How many episodes to run, so that a batch is near its budget and favours no length.
+
+Whether an episode begins depends only on episodes that have ended, and each that begins is kept.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+Starts = dict[int, tuple[int, int]]  # By slot: its next episode, and the step at which it begins.
+
+
+@dataclass(frozen=True)
+class Pace:
+    """When a slot should pause before its next episode, judged by its own episodes alone.
+
+    Attributes:
+        share: Its part of the budget, in steps. Until then it never pauses.
+        mean: Of the lengths that were expected, with their standard deviation `spread`.
+    """
+
+    share: float
+    horizon: int
+    mean: float = 0
+    spread: float = 0
+
+    def pauses(self, lengths: list[int], steps: int) -> bool:
+        if steps <= self.share:
+            return False
+        expected = len(lengths) * self.mean + 3 * self.spread * math.sqrt(len(lengths))
+        return steps > expected or steps + max(lengths) > self.share + self.horizon
+
+
+class Plan:
+    """The episodes for `steps` steps, if they are as long as the `recent` ones.
+
+    If they prove longer, slots pause. Their remaining episodes are run only while the round stays
+    within `limit`, which is the budget and one whole episode for each of `n_envs` slots.
+    """
+
+    def __init__(self, steps: float, recent: list[int], n_envs: int, horizon: int) -> None:
+        mean, spread = float(np.mean(recent)), float(np.std(recent))
+        # Half a standard deviation to spare, since a small second round wastes the batching.
+        self.n_episodes = math.ceil((steps + 0.5 * spread * math.sqrt(steps / mean)) / mean)
+        self.limit, self._horizon = steps + n_envs * horizon, horizon
+        self._n_slots = min(n_envs, self.n_episodes)
+        can_overrun = self.n_episodes * horizon > self.limit
+        self.pace = Pace(steps / n_envs, horizon, mean, spread) if can_overrun else None
+
+    def resume(self, lengths: Mapping[int, int]) -> tuple[Starts, Pace] | None:
+        """Which paused slots go on, given the lengths so far by episode number."""
+        total, left = sum(lengths.values()), self.n_episodes - len(lengths)
+        room = self.limit - total
+        if not left or room < max(self._horizon, left * total / len(lengths)):
+            return None
+        starts: Starts = {}
+        for slot in range(self._n_slots):
+            done = [lengths[j] for j in range(slot, self.n_episodes, self._n_slots) if j in lengths]
+            following = slot + len(done) * self._n_slots
+            if following < self.n_episodes and (len(starts) + 1) * self._horizon <= room:
+                starts[slot] = following, sum(done)
+        return starts, Pace(room / len(starts) - self._horizon, self._horizon)

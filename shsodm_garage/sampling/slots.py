@@ -1,0 +1,126 @@
+"""The environments that episodes run in."""
+
+import random
+from collections.abc import Callable
+from contextlib import ExitStack
+from typing import Any
+
+from garage import Environment
+from garage.envs.multi_env_wrapper import MultiEnvWrapper, round_robin_strategy
+from gymnasium import spaces
+
+from shsodm_garage.sampling import streams
+from shsodm_garage.sampling.contract import TaskError, name_of
+from shsodm_garage.sampling.copying import Snapshot
+from shsodm_garage.sampling.edits import Changes, Journal
+from shsodm_garage.sampling.environment import GymnasiumEnv
+from shsodm_garage.sampling.survey import Survey, layers
+
+
+def gymnasium_envs(env: Environment) -> list[GymnasiumEnv]:
+    """`env` itself, or those that it wraps."""
+    return Survey(env, (GymnasiumEnv,)).found
+
+
+class Slot:
+    def __init__(self, env: Environment, inner: list[GymnasiumEnv]) -> None:
+        self.env, self.inner, self.seeds = env, inner, random.Random()
+        self._generators: list[Any] | None = None
+        for each in inner:
+            each.is_slot = True
+        self._in_turn, layer = [], env
+        while layer is not None:
+            if (
+                isinstance(layer, MultiEnvWrapper)
+                and layer._sample_strategy is round_robin_strategy
+            ):
+                self._in_turn.append(layer)
+            layer = vars(layer).get("_env")
+
+    def change(self, changes: Changes, seed: str) -> None:
+        if any(changes):
+            self._generators = None
+            with streams.borrowed(seed):
+                for env, its_changes in zip(self.inner, changes, strict=True):
+                    for change in its_changes:
+                        change(env.task)
+
+    def seed(self, seed: int, number: int | None) -> None:
+        """Make the next episode depend on its seed and number, not on what this slot ran before."""
+        self.seeds.seed(seed)
+        if self._generators is None:
+            self._generators = self._find_generators()
+        streams.reseed(self._generators, self.seeds)
+        if callable(getattr(self.env, "seed", None)):
+            self.env.seed(seed)
+        for each in self.inner:  # A MultiEnvWrapper passes the seed to the task that last ran.
+            each.seed(seed)
+        if number is not None:
+            for wrapper in self._in_turn:
+                wrapper._active_task_index = (number - 1) % wrapper.num_tasks
+
+    def _find_generators(self) -> list[Any]:
+        """Those that the task keeps for itself, which could otherwise be alike in every slot."""
+        roots: list[Any] = [] if isinstance(self.env, GymnasiumEnv) else [self.env]
+        for env in self.inner:
+            core = layers(env.task)[-1]
+            if not type(core).__module__.startswith("gymnasium.envs."):
+                owners = (env.task.unwrapped, core.observation_space, core.action_space)
+                roots += map(_lazy_generators, owners)
+            roots.append(env.task)
+        found = Survey(roots, streams.GENERATORS, {id(env) for env in self.inner}).found
+        return list(filter(streams.is_private, found))
+
+
+class Slots:
+    """Makes each slot when it is first used, as `env` is now and with the changes made since."""
+
+    def __init__(self, env: Environment) -> None:
+        inner = gymnasium_envs(env)
+        try:
+            self._snapshot = Snapshot((env, inner))
+        except TaskError:
+            raise
+        except Exception as error:
+            message = f"this {type(env).__name__} cannot be copied for each slot: {error}"
+            raise TaskError(message) from error
+        self._spaces = [_spaces(each.task) for each in inner]
+        self._journals = [Journal() for _ in inner]
+        self.made: dict[int, Slot] = {}
+
+    def get(self, number: int, seed: int) -> Slot:
+        if number not in self.made:
+            with streams.borrowed(f"slot {number} of {seed}"):
+                slot = self.made[number] = Slot(*self._snapshot.load())
+            for env, expected in zip(slot.inner, self._spaces, strict=True):
+                if _spaces(env.task) != expected:
+                    raise TaskError(f"{name_of(env.task)} has other spaces when it is made again")
+            missed = [journal.since(0) for journal in self._journals]
+            slot.change(missed, f"changes to slot {number} of {seed}")
+        return self.made[number]
+
+    def change(self, changes: Changes, seed: int) -> None:
+        for journal, its_changes in zip(self._journals, changes, strict=False):
+            for change in its_changes:
+                journal.add(change)
+        for number, slot in self.made.items():
+            slot.change(changes, f"changes to slot {number} at {seed}")
+
+    def gather(self, function: Callable[[Any], Any]) -> dict[int, list[Any]]:
+        return {i: [function(env.task) for env in slot.inner] for i, slot in self.made.items()}
+
+    def close(self) -> None:
+        with ExitStack() as stack:  # So that one failure leaves no other slot open.
+            while self.made:
+                stack.callback(self.made.popitem()[1].env.close)
+
+
+def _lazy_generators(owner: Any) -> list[Any]:
+    """Gymnasium makes a task's or a space's generator on first use, and so without a seed."""
+    parts: Any = owner.values() if isinstance(owner, spaces.Dict) else ()
+    parts = owner.spaces if isinstance(owner, spaces.Tuple) else parts
+    return [getattr(owner, "np_random", None), *map(_lazy_generators, parts)]
+
+
+def _spaces(task: Any) -> tuple[int, Any]:
+    return spaces.flatdim(task.observation_space), task.action_space

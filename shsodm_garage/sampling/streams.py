@@ -1,0 +1,127 @@
+"""The generators that a task may draw from besides its own `np_random`."""
+
+import random
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+TORCH = torch.default_generator
+GENERATORS = (np.random.Generator, np.random.RandomState, random.Random, torch.Generator)
+
+
+class Stream(NamedTuple):
+    seed: Callable[[int], Any]
+    draw: Callable[[], float]
+    get_state: Callable[[], Any]
+    set_state: Callable[[Any], Any]
+
+
+GLOBAL = {
+    "random": Stream(random.seed, random.random, random.getstate, random.setstate),
+    "numpy": Stream(np.random.seed, np.random.random, np.random.get_state, np.random.set_state),
+    "torch": Stream(
+        TORCH.manual_seed,
+        lambda: torch.rand((), dtype=torch.float64, device="cpu").item(),
+        TORCH.get_state,
+        TORCH.set_state,
+    ),
+}
+
+
+def global_states() -> dict[str, Any]:
+    return {name: stream.get_state() for name, stream in GLOBAL.items()}
+
+
+@contextmanager
+def borrowed(start: dict[str, Any] | str) -> Iterator[None]:
+    """Run from these `global_states`, or from a seed, and then put the generators back."""
+    before = global_states()
+    for name, stream in GLOBAL.items():
+        if isinstance(start, str):
+            stream.seed(_seed(start, name))
+        else:
+            stream.set_state(start[name])
+    try:
+        yield
+    finally:
+        for name, stream in GLOBAL.items():
+            stream.set_state(before[name])
+
+
+class GlobalStreams:
+    """Makes what a task draws from `random`, NumPy and torch depend on its episode's seed alone.
+
+    Slots take turns, so that needs a new seed before every call to a task. Few tasks draw there,
+    so we learn which generators this one uses, and spend the time on those alone.
+
+    Args:
+        drawn: The generators that the task has used so far. None in a sampler's first round,
+            when all three are seeded.
+        seed: For those that are not seeded at every call.
+    """
+
+    def __init__(self, drawn: list[str] | None, seed: str) -> None:
+        self.drawn, self._seed = set(drawn or ()), seed
+        self.seeded = list(GLOBAL) if drawn is None else drawn
+
+    @contextmanager
+    def watching(self) -> Iterator[None]:
+        self._policy_state = TORCH.get_state()
+        with borrowed(self._seed):
+            yield
+            for name in GLOBAL.keys() - self.seeded:
+                self._check(name, _seed(self._seed, name))
+
+    def call(self, episode: random.Random, function: Callable[..., Any], *arguments: Any) -> Any:
+        seeds = [(name, episode.getrandbits(32)) for name in self.seeded]
+        for name, seed in seeds:
+            GLOBAL[name].seed(seed)
+        result = function(*arguments)
+        for name, seed in seeds:
+            self._check(name, seed)
+        return result
+
+    def apart(self, act: Callable[[np.ndarray], np.ndarray]) -> Callable[[np.ndarray], np.ndarray]:
+        """`act`, on the torch stream that was running when `watching` began."""
+
+        def act_apart(observations: np.ndarray) -> np.ndarray:
+            task_state = TORCH.get_state()
+            TORCH.set_state(self._policy_state)
+            actions = act(observations)
+            self._policy_state = TORCH.get_state()
+            TORCH.set_state(task_state)
+            return actions
+
+        return act_apart
+
+    def _check(self, name: str, seed: int) -> None:
+        if name not in self.drawn:
+            stream = GLOBAL[name]
+            following = stream.draw()
+            stream.seed(seed)
+            if stream.draw() != following:
+                self.drawn.add(name)
+
+
+def is_private(generator: Any) -> bool:
+    shared = (TORCH, np.random.random.__self__, random.random.__self__)  # type: ignore[attr-defined]
+    return all(generator is not other for other in shared)
+
+
+def reseed(generators: list[Any], episode: random.Random) -> None:
+    """In place, so that whatever holds one of these generators follows."""
+    for generator in generators:
+        seed = episode.getrandbits(32)
+        if isinstance(generator, np.random.Generator):
+            generator.bit_generator.state = type(generator.bit_generator)(seed).state
+        elif isinstance(generator, torch.Generator):
+            generator.manual_seed(seed)
+        else:
+            generator.seed(seed)
+
+
+def _seed(seed: str, name: str) -> int:
+    return random.Random(f"{seed} {name}").getrandbits(32)
