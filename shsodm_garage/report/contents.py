@@ -72,7 +72,8 @@ class Contents:
             caption = f"Final returns across tasks, with 95% stratified bootstrap intervals. {LONE}"
             yield Picture("across-tasks", bars.across_tasks(across, styles), caption)
         if timed := [s for s in self._section.timed if direction_cost(s)[0] > 0]:
-            batches = " or ".join(f"{n:,}" for n in sorted({s.config.batch_size for s in timed}))
+            sizes = sorted({s.curves[0].update_batch for s in timed})
+            batches = " or ".join(f"{size:,}" for size in sizes)
             caption = (
                 f"The mean cost of a policy update, line search included, at a batch of {batches}. "
                 "These are the runs' own clocks, so they compare only on one idle machine."

@@ -19,7 +19,7 @@ class Curve:
     config: BaseConfig
     steps: np.ndarray  # Probes so far, at each epoch's end.
     returns: np.ndarray
-    direction_seconds: np.ndarray
+    direction_seconds: np.ndarray  # For one policy update.
     products: np.ndarray
     seconds: np.ndarray | None = None  # Wall-clock time so far, if every epoch logged it.
     cpu_seconds: np.ndarray | None = None
@@ -45,13 +45,18 @@ class Curve:
         return getattr(self.config, "hessian", None) == "zero"
 
     @property
+    def update_batch(self) -> int:
+        """The states behind one policy update."""
+        return getattr(self.config, "step_states", self.config.batch_size)
+
+    @property
     def settings(self) -> dict[str, Any]:
         """What two runs must share to be pooled."""
         config = self.config
         about = {"env": config.env, "algo": config.algo, "steps": config.steps}
         if self.is_outside:
             return about | {"preset": config.preset}
-        values = {"estimator": "trajectory", **config.learning_settings(), **about}
+        values = config.learning_settings() | about
         del values["seed"]
         return values | {"preset": config.preset}
 
@@ -89,15 +94,18 @@ def read_run(folder: RunFolder, name: str) -> Curve:
         )
     # A run that ends without returns has still spent its budget, and must not pass for unfinished.
     returns[-1], kept[-1] = returns[kept][-1], True
+    updates = np.ones(len(steps))
+    if round_steps := getattr(config, "round_steps", None):  # The critic's epochs have several.
+        updates = np.diff(steps // round_steps, prepend=0)
     curve = Curve(
         name,
         config,
         steps[kept],
         returns[kept],
-        direction_seconds=column("Time/Direction")[kept],
+        direction_seconds=(column("Time/Direction") / np.where(updates, updates, np.nan))[kept],
         products=column("Solver/Products")[kept],
         seconds=clock("Time/Epoch"),
-        cpu_seconds=clock("Time/CPU"),
+        cpu_seconds=clock("Time/CPU") if config.workers == 1 else None,  # It omits the workers'.
         path=folder.path,
         edits=tuple(map(str, folder.read_record().get("edited") or ())),
         remarks=tuple(remarks),

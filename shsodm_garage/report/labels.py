@@ -34,10 +34,9 @@ def departures(curve: Curve) -> list[str]:
 @cache
 def _preset(preset: str, env: str, algo: str) -> dict[str, Any]:
     try:
-        config = resolve(preset=preset, env=env, algo=algo)
+        return resolve(preset=preset, env=env, algo=algo).learning_settings()
     except UserError:
         return {}
-    return {"estimator": "trajectory", **config.learning_settings()}
 
 
 def varied_keys(curves: Sequence[Curve], within_tasks: bool = True) -> set[str]:

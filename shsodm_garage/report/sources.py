@@ -13,7 +13,7 @@ import numpy as np
 from shsodm_garage.errors import UserError
 from shsodm_garage.report.curves import Curve, read_run
 from shsodm_garage.report.outside import Log, in_epochs, join_monitors, read_logs
-from shsodm_garage.settings.config import Config
+from shsodm_garage.settings.config import BaseConfig
 from shsodm_garage.store.folder import CONFIG, RunFolder, find_runs, safe_name
 from shsodm_garage.store.sheet import NoHeader
 
@@ -151,7 +151,7 @@ def _as_curves(logs: list[Named], names: dict[Path, str]) -> list[Curve]:
                 numbered = SEED.findall("/".join(log.path.absolute().parts[-2:]))
                 seed = int(numbered[-1]) if numbered else next(unknown_seeds)
                 about = {"env": task, "algo": method, "preset": collection, "steps": budget}
-                config = Config.model_construct(
+                config = BaseConfig.model_construct(
                     None, **about, seed=seed if log.seed is None else log.seed
                 )
                 curves.append(_curve(log, names.get(log.path, log.path.as_posix()), config))
@@ -174,7 +174,7 @@ def _budget(logs: list[Log]) -> int:
     return int(fitting[0] if fitting else _last(logs[-1]))
 
 
-def _curve(log: Log, name: str, config: Config) -> Curve:
+def _curve(log: Log, name: str, config: BaseConfig) -> Curve:
     steps, unknown = log.columns["steps"].copy(), np.full(len(log.columns["steps"]), np.nan)
     steps[-1] = max(steps[-1], config.steps)
     clocks = [log.columns.get(clock) for clock in ("seconds", "cpu_seconds")]

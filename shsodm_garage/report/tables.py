@@ -91,7 +91,7 @@ def reach_table(
 
     def cell(s: Series) -> str:
         number = _number if clock else probes_text
-        beyond = f">{number(min(durations(s, clock)) if clock else s.end)}"
+        beyond = f"{number(min(durations(s, clock)) if clock else s.end)}+"
         needed = reach(s, goals[s.config.env], clock)
         if math.isinf(needed.mean):
             return beyond
@@ -101,6 +101,7 @@ def reach_table(
     header[1:] = [f"{task} ({goals[task]:g})" for task in header[1:]]
     unit = f"Seconds of {CLOCKS[clock]} time" if clock else "Probes"
     caption = f"{unit} until the mean curve reaches the return in brackets, with 95% intervals"
+    caption += " (+: not within the run)" if "+" in "".join(c for r in rows for c in r[1:]) else ""
     return Table(_caption(caption, series), header, rows)
 
 
@@ -123,7 +124,7 @@ def direction_table(series: list[Series]) -> Table:
     for s in series:
         seconds, products = direction_cost(s)
         costs = [MISSING if math.isnan(x) else f"{x:.1f}" for x in (1000 * seconds, products)]
-        rows.append([s.config.env, s.label, len(s.curves), s.config.batch_size, *costs])
+        rows.append([s.config.env, s.label, len(s.curves), s.curves[0].update_batch, *costs])
     return Table(_caption("Cost of a policy update, line search included", series), header, rows)
 
 

@@ -16,6 +16,7 @@ COUNTS = (
 REALS = tuple(
     f"{group}/{name}"
     for group, names in {
+        "Critic": "Error MeanValue",
         "Evaluation": "AverageReturn AverageDiscountedReturn MaxReturn MinReturn StdReturn "
         "SuccessRate TerminationRate",
         "Policy": "Entropy",

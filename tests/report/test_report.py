@@ -134,7 +134,7 @@ def test_all_of_results_gives_the_published_numbers():
 def test_the_critics_figure_has_probes_and_cpu_time_for_each_task(tmp_path, monkeypatch):
     monkeypatch.setattr(publish, "RESULTS", tmp_path)
     for env in ("Hopper-v4", "Ant-v4"):
-        write_run(tmp_path / "critic" / env, [1, 2], log={"Time/CPU": 2}, env=env)
+        write_run(tmp_path / "critic" / env, [1, 2], log={"Time/CPU": 2}, env=env, preset="critic")
         write_file(tmp_path / f"outside/{env}/SAC/seed0.csv", "steps,return,seconds\n200,1,9\n")
     panels = [(axes.get_xlabel(), len(axes.lines)) for axes in publish.critic_figure().axes]
     assert panels == [("Probes", 2), ("CPU seconds", 2)] * 2

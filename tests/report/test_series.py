@@ -91,6 +91,11 @@ def test_the_control_is_credited_with_no_products(tmp_path):
     assert summary(tmp_path / "zero")[0][0] == "SHSODM (hessian=zero)"
 
 
+def test_a_critics_epoch_is_shared_among_its_updates(tmp_path):
+    write_run(tmp_path / "a", [1, 2, 3], [5100, 5900, 10_200], preset="critic", round_steps=1000)
+    assert direction_cost(load_series(tmp_path)[0][0])[0] == pytest.approx(0.1)
+
+
 def test_a_search_gets_a_section_of_its_own(tmp_path):
     write_run(tmp_path / "full", [1, 2])
     write_run(tmp_path / "tuned", [1] * 30, preset="tuned")
@@ -125,6 +130,18 @@ def test_rows_are_chosen_named_and_ordered(methods):
     ]
     assert load_series(methods, rows=rows)[1] == ["Left out 1 of 5 runs: not chosen"]
     assert summary(methods, envs=["Ant-v4"]) == [("VPG", "4", 100)]
+
+
+def test_one_method_may_have_other_keys_under_another_preset(tmp_path):
+    write_run(tmp_path / "a", [1], preset="critic")
+    write_run(tmp_path / "b", [1], preset="critic", hessian="zero")
+    write_run(tmp_path / "c", [1], preset="tuned")
+    assert [row[0] for row in summary(tmp_path, rows=["shsodm"])] == [
+        "SHSODM (preset=critic, hessian=critic)",
+        "SHSODM (preset=tuned, hessian=step)",
+        "SHSODM (preset=critic, hessian=zero)",
+    ]
+    assert len(summary(tmp_path, rows=["replay_size=4e5"])) == 2
 
 
 def test_a_label_chooses_its_own_row(methods):

@@ -89,11 +89,13 @@ def test_probes_and_seconds_to_reach_a_return(tmp_path):
     assert (needed.mean, needed.low, needed.high) == pytest.approx((600, 400, 1200))
     assert reach(series, 12, "cpu_seconds").mean == pytest.approx(12)
     cells = [tables.reach_table([series], {"Hopper-v4": x}).rows[0][1] for x in (30, 50)]
-    assert cells == ["1.5k (1k to >2k)", ">2k"]
+    assert cells == ["1.5k (1k to 2k+)", "2k+"]
 
     assert common_clock([series]) == "cpu_seconds"
     write_run(tmp_path / "older", MIDDLES, log={"Time/Epoch": 4}, algo="trpo")
-    assert common_clock(load_series(tmp_path)[0]) == "seconds"
+    write_run(tmp_path / "parallel", MIDDLES, log=clocks, algo="vpg", workers=2)
+    for other in load_series(tmp_path)[0][1:]:
+        assert common_clock([series, other]) == "seconds"
 
 
 def test_across_tasks_compares_only_like_with_like(tmp_path):
