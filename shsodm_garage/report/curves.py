@@ -1,5 +1,6 @@
 """One run's learning curve, and how it is read from a run folder."""
 
+import re
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,8 @@ import numpy as np
 from shsodm_garage.errors import UserError
 from shsodm_garage.settings.config import BaseConfig
 from shsodm_garage.store.folder import PROGRESS, RETURN, STEPS, RunFolder
+
+WEIGHTS = re.compile(r" ?#[0-9a-f]+|\[[^\]]*\]?")  # An array's checksum, or its few values.
 
 
 @dataclass(frozen=True)
@@ -107,8 +110,13 @@ def read_run(folder: RunFolder, name: str) -> Curve:
         seconds=clock("Time/Epoch"),
         cpu_seconds=clock("Time/CPU") if config.workers == 1 else None,  # It omits the workers'.
         path=folder.path,
-        edits=tuple(map(str, folder.read_record().get("edited") or ())),
+        edits=tuple(_seedless(str(edit)) for edit in folder.read_record().get("edited") or ()),
         remarks=tuple(remarks),
     )
     # The control's solver counts its calls to an operator that returns zero and costs nothing.
     return replace(curve, products=0 * curve.products) if curve.is_control else curve
+
+
+def _seedless(edit: str) -> str:
+    """A network's first weights differ from seed to seed, which must not keep the seeds apart."""
+    return WEIGHTS.sub("", edit) if ".parameters." in edit else edit

@@ -73,15 +73,18 @@ def test_a_run_that_ends_without_returns_still_counts(tmp_path):
 
 
 def test_edited_launchers_stay_apart(tmp_path):
-    for seed, edits in enumerate([[], ["a wider policy"], ["a wider policy"], ["no baseline"]]):
+    wider = "policy.parameters.weight is array (8, 11) #{0}1, not array (4, 11) #{0}2".format
+    heavier = "env.model is array (9,) #{}, not array (9,) #00".format
+    for seed, edits in enumerate([[], [wider("a")], [wider("b")], [heavier(1)], [heavier(2)]]):
         write_run(tmp_path / str(seed), [1], seed=seed)
         RunFolder(tmp_path / str(seed)).update_record(edited=edits)
     assert [row[:2] for row in summary(tmp_path)] == [
         ("SHSODM", "0"),
-        ("SHSODM (edited)", "1 2"),
-        ("SHSODM (edited, variant 2)", "3"),
+        ("SHSODM (edited)", "3"),
+        ("SHSODM (edited, variant 2)", "4"),
+        ("SHSODM (edited, variant 3)", "1 2"),
     ]
-    assert sum("a wider policy" in note for note in remarks(load_series(tmp_path)[0])) == 1
+    assert sum("(8, 11), not" in note for note in remarks(load_series(tmp_path)[0])) == 1
 
 
 def test_the_control_is_credited_with_no_products(tmp_path):
