@@ -12,7 +12,7 @@ from typing import NamedTuple
 from shsodm_garage.errors import UserError
 from shsodm_garage.store.numerals import decimal_mark, is_number, plain_number
 
-SEPARATORS = ",;\t| "
+SEPARATORS = ",;\t| "  # Spaces last, or a title that names the columns would pass for the header.
 HEADER_WITHIN = 100  # Lines from the top.
 TOTALS, SUMMARIES = {"total", "totals", "sum"}, {"average", "mean", "median", "min", "max"}
 CUT = re.compile(r"-|[-\d.]+e[-+]?|na?|-?in?")  # The start of a number, and not yet one.
@@ -100,7 +100,7 @@ def _split(
     # A spreadsheet that expects another separator takes each line for one cell, and quotes it.
     unwrapped = re.sub(r'(?m)^"([^"\n]*)";*$|;+$', r"\1", text)
     for lines in (text.split("\n"), unwrapped.split("\n")):
-        for start, separator in product(range(min(len(lines), HEADER_WITHIN)), SEPARATORS):
+        for separator, start in product(SEPARATORS, range(min(len(lines), HEADER_WITHIN))):
             (_, cells), *_ = _rows(path, lines[: start + 1], start, separator)
             names = [known.get(plain_name(cell), cell) for cell in cells]
             if any(set(header) <= set(names) for header in headers):

@@ -26,7 +26,7 @@ def only_curve(root, **options):
     "text",
     [
         PLAIN,
-        "SAC\n\nSeconds;Timesteps;Mean reward\n2;500;1,5\n5;1.000;20,25",
+        "Return against steps\n\nSeconds;Timesteps;Mean reward\n2;500;1,5\n5;1.000;20,25",
         "time/total_timesteps,rollout/ep_rew_mean,time/time_elapsed\n1000,20.25,5\n500,1.5,2\n",
         "step,reward,seconds\n500,1,2\n500,2,2\n750,,3\n1000,20.25,5\n",
     ],
