@@ -17,7 +17,7 @@ from torch import Tensor
 
 from shsodm_garage.algos.loop import Algorithm, Row
 from shsodm_garage.algos.parts import check_baseline, check_policy, check_sampler
-from shsodm_garage.estimators import AdvantageEstimator, Batch
+from shsodm_garage.estimators import AdvantageEstimator, Batch, MLPBaseline
 from shsodm_garage.estimators.advantages import flat_observations
 from shsodm_garage.optim.checks import NotFiniteError, check_finite
 from shsodm_garage.policies.base import as_input, update_normalisers
@@ -55,6 +55,8 @@ class OnPolicyAlgorithm(Algorithm):
         check_policy(policy, env_spec)
         check_baseline(baseline, env_spec)
         check_sampler(sampler, policy)
+        if isinstance(baseline, MLPBaseline) and not normalisers(policy):
+            baseline.keep_units()  # As the policy does. A seed then gives its published curve.
         self.policy = policy
         self.max_episode_length = env_spec.max_episode_length
         self._env_spec, self._baseline, self._sampler = env_spec, baseline, sampler

@@ -82,11 +82,17 @@ class AdvantageEstimator:
         lengths, valued = np.asarray(episodes.lengths, np.int64), []
         observations = flat_observations(episodes)
         last_observations = _flat(episodes.last_observations, episodes)
-        for length, end, last in zip(lengths, lengths.cumsum(), last_observations, strict=True):
+        if at_once := getattr(baseline, "takes_whole_batches", False):
+            all_values = baseline.predict({"observations": observations})
+            last_values = baseline.predict({"observations": last_observations})
+        for number, (length, end) in enumerate(zip(lengths, lengths.cumsum(), strict=True)):
             span = slice(end - length, end)
-            visited = np.concatenate([observations[span], last[None]])
-            path = {"observations": visited, "rewards": np.append(episodes.rewards[span], 0)}
-            values = np.array(baseline.predict(path), np.float64).ravel()
+            if at_once:
+                values = np.append(all_values[span], last_values[number])
+            else:
+                visited = np.concatenate([observations[span], last_observations[number, None]])
+                path = {"observations": visited, "rewards": np.append(episodes.rewards[span], 0)}
+                values = np.array(baseline.predict(path), np.float64).ravel()
             if not (self.bootstrap and _was_cut_short(episodes, end - 1)):
                 values[-1] = 0
             errors = episodes.rewards[span] + self.discount * values[1:] - values[:-1]

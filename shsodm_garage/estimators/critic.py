@@ -38,6 +38,16 @@ class MLPBaseline(Baseline):
         self._epochs, self._minibatch_size = epochs, minibatch_size
         self._mean, self._std = 0.0, 1.0
 
+    @property
+    def takes_whole_batches(self) -> bool:
+        """Whether to give `predict` all episodes at once, which is faster but rounds otherwise."""
+        return type(self).predict is MLPBaseline.predict and self._network[0].is_unit_free
+
+    def keep_units(self) -> None:
+        """Normalise in float32 with a fixed floor, unless fitting has already begun."""
+        if self._network[0].count == 0:
+            self._network[0].mean_remainder = None
+
     @torch.no_grad()
     def predict(self, paths: dict[str, np.ndarray]) -> np.ndarray:
         """The value of each observation (T, O) of one path."""

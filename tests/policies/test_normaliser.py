@@ -7,12 +7,17 @@ import torch
 from garage.np.baselines import LinearFeatureBaseline, ZeroBaseline
 
 from shsodm_garage import SHSODM, BatchedSampler, GymnasiumEnv
-from shsodm_garage.estimators import MLPBaseline, NormalisedLinearBaseline
+from shsodm_garage.estimators import AdvantageEstimator, MLPBaseline, NormalisedLinearBaseline
 from shsodm_garage.optim import NotFiniteError
 from shsodm_garage.optim.autograd import read
-from shsodm_garage.policies import CategoricalMLPPolicy, ObservationNormaliser
+from shsodm_garage.policies import (
+    CategoricalMLPPolicy,
+    DiagonalGaussianMLPPolicy,
+    ObservationNormaliser,
+)
 from shsodm_garage.sampling.actors import make_actor
 from tests.policies.examples import Echo
+from tests.tasks import Target
 
 UNITS = [(1e9, 1), (0, 1e-6), (0, 1e9), (-1234567890.123, 1e-2), (3e-12, 1e-12)]
 ENV = GymnasiumEnv(Echo, 1)
@@ -121,3 +126,23 @@ def test_the_linear_baseline_saves_its_statistics_and_continues_garages():
         loaded.set_param_values(saved.get_param_values())
         np.testing.assert_array_equal(loaded.predict(path), saved.predict(path))
     np.testing.assert_allclose(loaded.predict(path), path["returns"], rtol=1e-5)
+
+
+def test_values_from_a_whole_batch_are_those_of_each_episode(monkeypatch):
+    torch.manual_seed(0)
+    env = GymnasiumEnv(Target, 6)
+    policy, baseline = DiagonalGaussianMLPPolicy(env.spec, (), 1, True), MLPBaseline(env.spec, (4,))
+    episodes = BatchedSampler(policy, env, seed=0).obtain_episodes(9)
+    episodes.last_observations[:] += 1
+    SHSODM(env.spec, policy, baseline, None).update(episodes)
+    assert baseline.takes_whole_batches
+    estimator = AdvantageEstimator(bootstrap=True)
+    at_once = estimator(episodes, baseline)
+    monkeypatch.setattr(MLPBaseline, "takes_whole_batches", False)
+    torch.testing.assert_close(at_once, estimator(episodes, baseline), atol=1e-5, rtol=0)
+
+
+def test_the_baseline_keeps_units_if_the_policy_does():
+    baseline = MLPBaseline(ENV.spec)
+    SHSODM(ENV.spec, CategoricalMLPPolicy(ENV.spec), baseline, None)
+    assert "0.mean_remainder" not in baseline.get_param_values()["network"]
