@@ -3,8 +3,9 @@
 import abc
 import copy
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
 from dataclasses import fields
 from typing import Any
 
@@ -12,6 +13,7 @@ import numpy as np
 import torch
 from dowel import logger
 from garage import EnvSpec, EpisodeBatch
+from garage.np.baselines import LinearFeatureBaseline
 from garage.sampler import Sampler
 from torch import Tensor
 
@@ -73,8 +75,9 @@ class OnPolicyAlgorithm(Algorithm):
         row |= {"Step/Accepted": 0, "Step/Finite": 1, "Time/Direction": 0.0}
         began = time.perf_counter()
         try:
-            batch = self._weigh_and_fit(episodes)
-            with self._updating_normalisers(batch.observations):
+            with ExitStack() as stack:
+                batch = self._weigh_and_fit(episodes, stack.enter_context(self._fitter()))
+                stack.enter_context(self._updating_normalisers(batch.observations))
                 fitted = time.perf_counter()
                 columns = self._update_policy(batch)
                 row |= {"Time/Direction": time.perf_counter() - fitted, **columns}
@@ -85,7 +88,7 @@ class OnPolicyAlgorithm(Algorithm):
         row["Time/Update"] = time.perf_counter() - began
         return row
 
-    def _weigh_and_fit(self, episodes: EpisodeBatch) -> Batch:
+    def _weigh_and_fit(self, episodes: EpisodeBatch, fit: Callable[[Any], None]) -> Batch:
         """Weigh the steps by their advantages, and fit the baseline to their returns."""
         estimator, dtype = self._advantages, next(self.policy.parameters()).dtype
         observations = as_input(self.policy, flat_observations(episodes))
@@ -96,12 +99,28 @@ class OnPolicyAlgorithm(Algorithm):
             paths = estimator.paths(valued)
         returns = np.concatenate([path["returns"] for path in paths])
         check_finite("a reward or a value", torch.as_tensor(returns).to(dtype))
-        self._baseline.fit(paths)
+        fit(paths)
         if self._fit_first:
             valued = estimator.value(episodes, self._baseline)
         batch = estimator.batch(episodes, valued, observations, dtype)
         check_finite("a reward or a value", batch.weights)
         return batch
+
+    @contextmanager
+    def _fitter(self) -> Iterator[Callable[[Any], None]]:
+        """The baseline's `fit`, which has ended when the block does.
+
+        A linear fit draws no random numbers and releases the GIL, so unless the step needs it, it
+        runs beside the step on the core of an idle worker.
+        """
+        is_linear = type(self._baseline) is LinearFeatureBaseline
+        if self._fit_first or not is_linear or getattr(self._sampler, "n_workers", 1) == 1:
+            yield self._baseline.fit
+            return
+        fits: list[Future[None]] = []
+        with ThreadPoolExecutor(1) as pool:
+            yield lambda paths: fits.append(pool.submit(self._baseline.fit, paths))
+        fits[0].result()
 
     @contextmanager
     def _updating_normalisers(self, observations: Tensor) -> Iterator[None]:

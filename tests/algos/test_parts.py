@@ -1,7 +1,11 @@
+import threading
+from types import SimpleNamespace
+
 import gymnasium
 import numpy as np
 import pytest
-from garage.np.baselines import ZeroBaseline
+import torch
+from garage.np.baselines import LinearFeatureBaseline, ZeroBaseline
 from garage.sampler import LocalSampler, MultiprocessingSampler
 from garage.torch import policies
 from garage.torch.value_functions import GaussianMLPValueFunction
@@ -58,3 +62,21 @@ def test_a_tasks_own_truncation_is_bootstrapped(kind):
         sampler.obtain_samples(0, 3, None), Hundred(env.spec)
     )
     np.testing.assert_array_equal([path["returns"] for path in paths], [[51]] * 3)
+
+
+def test_a_fit_beside_the_step_changes_nothing():
+    env, states, threads = GymnasiumEnv(TARGET), [], []
+    for n_workers in (1, 2):
+        torch.manual_seed(0)
+        policy, baseline = policies.GaussianMLPPolicy(env.spec, (4,)), LinearFeatureBaseline(None)
+        baseline.fit = lambda paths, self=baseline: (
+            threads.append(threading.current_thread()),
+            LinearFeatureBaseline.fit(self, paths),
+        )
+        algo = SHSODM(env.spec, policy, baseline, SimpleNamespace(n_workers=n_workers))
+        sampler = BatchedSampler(policy, env, seed=0)
+        for _ in range(2):
+            algo.update(sampler.obtain_episodes(5))
+        states.append(algo.state_dict())
+    torch.testing.assert_close(*states, atol=0, rtol=0)
+    assert [thread.is_alive() for thread in threads] == [True, True, False, False]
