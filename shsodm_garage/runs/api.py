@@ -1,8 +1,6 @@
 """What `import shsodm_garage` offers for a whole run. Each call does what its command does."""
 
 import os
-from contextlib import closing
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -11,26 +9,13 @@ import numpy as np
 from shsodm_garage.errors import UserError
 from shsodm_garage.runs import evaluate as evaluation
 from shsodm_garage.runs import run
-from shsodm_garage.runs.build import factory_label, make_env
-from shsodm_garage.runs.process import borrowed_process
+from shsodm_garage.runs.run import Run
 from shsodm_garage.runs.saved import resolve_start
 from shsodm_garage.runs.trainer import Callback
-from shsodm_garage.settings.config import FACTORY, BaseConfig
-from shsodm_garage.store.folder import RunFolder, new_run_path
+from shsodm_garage.settings.config import FACTORY
+from shsodm_garage.store.folder import RunFolder
 
 Folder = str | os.PathLike[str]
-
-
-@dataclass(frozen=True)
-class Run:
-    """A trained policy and its run folder. It can stand wherever a folder is asked for."""
-
-    path: Path
-    policy: Any = field(repr=False)
-    config: BaseConfig = field(repr=False)
-
-    def __fspath__(self) -> str:
-        return os.fspath(self.path)
 
 
 def train(
@@ -44,7 +29,8 @@ def train(
     """Train one policy.
 
     Args:
-        env: A Gymnasium id, or a function that makes the task anew at each call.
+        env: A Gymnasium id, a function that makes the task anew at each call, or a
+            `GymnasiumEnv`, through which a callback can change the task.
         out: A new or empty folder. By default, a new one under runs/.
         callback: Called after each epoch with the log's row, as a dict. To stop the run, which
             can then be resumed, it returns False or raises StopIteration.
@@ -54,13 +40,7 @@ def train(
     _check_callback(callback)
     factory = _factory(env)
     config = resolve_start(env=env if factory is None else FACTORY, **settings)
-    if factory is not None:  # Its task gives the run a name.
-        with borrowed_process(), closing(make_env(config, factory)) as task:
-            config = config.model_copy(update={"env": factory_label(task)})
-    path = new_run_path(config) if out is None else Path(out)
-    return Run(
-        path, run.train(config, path, show_progress, factory=factory, callback=callback), config
-    )
+    return run.train(config, out, show_progress, factory=factory, callback=callback)
 
 
 def resume(

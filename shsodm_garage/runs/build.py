@@ -1,5 +1,6 @@
 """From a config to the objects that garage's Trainer takes."""
 
+from contextlib import AbstractContextManager, closing, nullcontext
 from typing import Any, NamedTuple
 
 from garage import EnvSpec
@@ -52,14 +53,24 @@ def make_env(config: BaseConfig, factory: Any = None, **extra_kwargs: Any) -> Gy
         )
     if factory is not None and not config.has_factory:
         raise UserError(f"this run's task is the id {config.env}, so it takes no factory")
-    task = config.env if factory is None else factory
-    try:
-        env = GymnasiumEnv(task, config.horizon, **{**config.env_kwargs, **extra_kwargs})
-    except (ValueError, TypeError) as error:
-        raise UserError(str(error)) from error
+    task, kwargs = config.env if factory is None else factory, config.env_kwargs | extra_kwargs
+    if isinstance(task, GymnasiumEnv):
+        if kwargs or config.horizon not in (None, task.spec.max_episode_length):
+            raise UserError("a GymnasiumEnv has its own horizon and arguments: give them to it")
+        env = task
+    else:
+        try:
+            env = GymnasiumEnv(task, config.horizon, **kwargs)
+        except (ValueError, TypeError) as error:
+            raise UserError(str(error)) from error
     if factory is not None and config.env not in (FACTORY, factory_label(env)):
         raise UserError(f"this run's task is {config.env}, not {factory_label(env)}")
     return env
+
+
+def closing_ours(env: GymnasiumEnv, factory: Any) -> AbstractContextManager[Any]:
+    """Close the environment afterwards, unless it is the caller's own."""
+    return nullcontext(env) if env is factory else closing(env)
 
 
 def factory_label(env: GymnasiumEnv) -> str:
@@ -128,7 +139,6 @@ def build(config: BaseConfig, concurrent_runs: int = 1, factory: Any = None) -> 
         baseline = make_baseline(config, env.spec)
         return Parts(env, sampler, make_algorithm(config, env.spec, policy, baseline, sampler))
     except ValueError as error:
-        env.close()
         raise UserError(str(error)) from error
 
 

@@ -5,7 +5,7 @@ import os
 import subprocess
 import sys
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -14,12 +14,11 @@ import torch
 
 from shsodm_garage.errors import UserError
 from shsodm_garage.policies.base import as_input, likeliest_action
-from shsodm_garage.runs.build import make_env, make_policy
+from shsodm_garage.runs.build import closing_ours, make_env, make_policy
 from shsodm_garage.runs.machine import check_memory
 from shsodm_garage.runs.process import borrowed_process, set_seed
 from shsodm_garage.runs.saved import SavedRun
 from shsodm_garage.sampling import BatchedSampler, GymnasiumEnv
-from shsodm_garage.store.folder import RunFolder
 
 # A config's seed lies below this, so evaluation never draws from a training stream.
 EVALUATION_SEEDS = 2**31
@@ -50,7 +49,7 @@ def opened(
         raise UserError(f"{saved.folder.path} was trained on {config.env}, not {env}")
     if ":" in config.env and env is None and not config.has_factory:
         raise UserError(f"this run's task imports a module; to allow that, pass --env {config.env}")
-    with borrowed_process(), closing(make_env(config, factory)) as task:
+    with borrowed_process(), closing_ours(make_env(config, factory), factory) as task:
         check_memory(config.model_copy(update={"batch_size": 1, "steps": 1}), task.spec)
         policy = make_policy(config, task.spec)
         saved.load_into(policy, task.spec, best)
@@ -66,10 +65,11 @@ def evaluate(
     factory: Any = None,
 ) -> np.ndarray:
     """The policy's returns on episodes that training has not seen."""
-    config = RunFolder(Path(path)).read_config()
+    saved = SavedRun(path)
     with borrowed_process():
         set_seed(EVALUATION_SEEDS + seed)  # For tasks that draw from the global streams.
-        with closing(make_env(config, factory)) as env:
+        with closing_ours(make_env(saved.config, factory), factory) as env:
+            saved.restore_wrappers(env)
             actor = Likeliest(policy) if deterministic else policy
             sampler = BatchedSampler(actor, env, seed=EVALUATION_SEEDS + seed)
             try:
@@ -107,7 +107,9 @@ def record_video(
     check_video(video)
     import imageio_ffmpeg
 
-    env = make_env(RunFolder(path).read_config(), render_mode="rgb_array")
+    saved = SavedRun(path)
+    env = make_env(saved.config, render_mode="rgb_array")
+    saved.restore_wrappers(env)
     if hasattr(env.task.unwrapped, "mujoco_renderer"):
         os.environ["MUJOCO_GL"] = _working_gl_backend()
     env.seed(EVALUATION_SEEDS + seed)

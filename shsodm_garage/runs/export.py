@@ -18,6 +18,7 @@ from shsodm_garage.policies import ObservationNormaliser
 from shsodm_garage.policies.normaliser import normalisers
 from shsodm_garage.runs.evaluate import opened
 from shsodm_garage.sampling.spaces import BoxActions
+from shsodm_garage.sampling.statistics import running_moments
 from shsodm_garage.store.folder import write_atomically
 
 OPSET, IR_VERSION = 17, 8  # What onnxruntime has read since 1.12.
@@ -36,6 +37,11 @@ def export(
         raise UserError(f"{out} already exists")
     graph = Graph()
     with opened(run_folder, env, best) as (policy, task):
+        if any("obs" in str(key) for key in running_moments(task.task)):
+            raise UserError(
+                "this task's wrapper normalises its observations, and the model would leave that "
+                "out: train without the wrapper, with normalise_observations"
+            )
         normaliser = next(iter(normalisers(policy)), None)
         dtype = np.float64 if normaliser and _needs_float64(normaliser) else np.float32
         x = _flatten(graph, task.task.observation_space, "observations", dtype)

@@ -3,41 +3,58 @@
 import os
 import traceback
 from collections.abc import Iterator
-from contextlib import closing, contextmanager, suppress
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from shsodm_garage.errors import Stopped, UserError
-from shsodm_garage.runs.build import build_seeded
+from shsodm_garage.runs.build import build_seeded, closing_ours, factory_label
 from shsodm_garage.runs.process import borrowed_process
 from shsodm_garage.runs.saved import SavedRun
 from shsodm_garage.runs.trainer import MAX_SKIPPED_IN_A_ROW, Callback, CallbackError, RunTrainer
 from shsodm_garage.settings.config import BaseConfig
 from shsodm_garage.settings.resolve import validate
-from shsodm_garage.store.folder import SNAPSHOT, RunFolder
+from shsodm_garage.store.folder import SNAPSHOT, RunFolder, new_run_path
 
-__all__ = ["MAX_SKIPPED_IN_A_ROW", "RunTrainer", "failures_named", "resume", "train"]
+__all__ = ["MAX_SKIPPED_IN_A_ROW", "Run", "RunTrainer", "failures_named", "resume", "train"]
+
+
+@dataclass(frozen=True)
+class Run:
+    """A trained policy and its run folder. It can stand wherever a folder is asked for."""
+
+    path: Path
+    policy: Any = field(repr=False)
+    config: BaseConfig = field(repr=False)
+
+    def __fspath__(self) -> str:
+        return os.fspath(self.path)
 
 
 def train(
     config: BaseConfig,
-    path: str | os.PathLike[str],
+    path: str | os.PathLike[str] | None,
     show_progress: bool = False,
     *,
     factory: Any = None,
     callback: Callback | None = None,
-) -> Any:
-    """Start a run in a new or empty folder, and return its policy."""
-    folder = RunFolder(Path(path))
-    folder.check_unused()
+) -> Run:
+    """Start a run in a new or empty folder. With no path, in a new one under runs/."""
+    if path is not None:
+        RunFolder(Path(path)).check_unused()
     with borrowed_process():
         parts = build_seeded(config, factory)  # First, so that a bad config leaves no folder.
-        with closing(parts.env), folder.locked():
-            folder.check_unused()
-            folder.write_config(config)
-            with failures_named(folder):
-                RunTrainer(folder, config, parts).run(show_progress, callback)
-    return parts.algorithm.policy
+        with closing_ours(parts.env, factory):
+            if factory is not None:
+                config = config.model_copy(update={"env": factory_label(parts.env)})
+            folder = RunFolder(new_run_path(config) if path is None else Path(path))
+            with folder.locked():
+                folder.check_unused()
+                folder.write_config(config)
+                with failures_named(folder):
+                    RunTrainer(folder, config, parts).run(show_progress, callback)
+    return Run(folder.path, parts.algorithm.policy, config)
 
 
 def resume(
@@ -63,7 +80,7 @@ def resume(
         parts = build_seeded(
             config.model_copy(update={"init_from": None}) if has_snapshot else config, factory
         )
-        with closing(parts.env):
+        with closing_ours(parts.env, factory):
             if has_snapshot:
                 saved.check_spaces(parts.env.spec)
             with failures_named(folder):

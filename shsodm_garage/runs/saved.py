@@ -9,6 +9,8 @@ import numpy as np
 from garage import EnvSpec
 
 from shsodm_garage.errors import UserError
+from shsodm_garage.sampling import GymnasiumEnv
+from shsodm_garage.sampling.statistics import read_moments, write_moments
 from shsodm_garage.settings.config import POLICY_KEYS, BaseConfig
 from shsodm_garage.settings.resolve import read_values, resolve
 from shsodm_garage.store.folder import GARAGE_SNAPSHOT, SNAPSHOT, RunFolder
@@ -46,6 +48,15 @@ class SavedRun:
                 f"the snapshot in {self.folder.path} does not fit the policy for this config and "
                 f"these observation and action spaces: {str(error).splitlines()[-1].strip()}"
             ) from None
+
+    def restore_wrappers(self, env: GymnasiumEnv) -> None:
+        """Give wrappers such as `NormalizeObservation` the statistics that the policy knows."""
+        for moments in self.snapshot.get("sampler", {}).get("moments", [])[:1]:
+            if len(moments) != len(read_moments(env.task)):
+                raise UserError(
+                    f"this task's normalising wrappers are not those of {self.folder.path}"
+                )
+            write_moments(env.task, moments)
 
     def check_spaces(self, env_spec: EnvSpec) -> None:
         ours = describe_spaces(env_spec)

@@ -181,10 +181,8 @@ class RunTrainer(Trainer):
         return answer is not False and answer is not np.False_
 
     def _stopped(self) -> Stopped:
-        message = f"stopped at {self.total_env_steps:,} steps"
-        return Stopped(
-            f"{message}; `shsodm resume {self._folder.path}` continues", self._signals[0]
-        )
+        message, path = f"stopped at {self.total_env_steps:,} steps", self._folder.path
+        return Stopped(f"{message}; `shsodm resume {path}` continues", self._signals[0])
 
     def _give_up(self, skipped: int) -> None:
         cause = getattr(self._algo, "last_fault", None)

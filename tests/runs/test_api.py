@@ -225,3 +225,34 @@ def test_resume_keeps_a_copy_of_a_file_that_someone_saved_again(tmp_path):
     shsodm_garage.resume(run, steps=900)
     assert results(run.path) == results(train(TARGET, tmp_path / "whole", steps=900).path)
     assert (run.path / "progress.resaved.csv").read_bytes() == resaved
+
+
+def test_a_callback_can_change_the_callers_own_environment(tmp_path):
+    env = shsodm_garage.GymnasiumEnv(lambda: Target(end_chance=0), 20)
+
+    def shorten(row):
+        env.apply(lambda task: setattr(task, "end_chance", 1))
+
+    rows = results(train(env, tmp_path, callback=shorten).path)
+    assert [row["Evaluation/NumEpisodes"] for row in rows] == ["10", "200", "200"]
+
+
+def test_evaluation_uses_the_statistics_that_a_wrapper_learnt(tmp_path):
+    counts = []
+
+    class Watched(gymnasium.wrappers.NormalizeObservation):
+        def step(self, action):
+            counts.append(self.obs_rms.count)
+            return super().step(action)
+
+    def factory():
+        return Watched(Target())
+
+    run = train(factory, tmp_path)
+    counts.clear()
+    shsodm_garage.evaluate(run, factory, episodes=1)
+    assert counts[0] > 600
+    with pytest.raises(UserError, match="normalising wrappers"):
+        shsodm_garage.evaluate(run, Target)
+    with pytest.raises(UserError, match="wrapper normalises"):
+        shsodm_garage.export(run, tmp_path / "policy.onnx", factory)
