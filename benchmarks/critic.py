@@ -119,7 +119,7 @@ def main() -> None:
     add("--seed", type=int, default=0)
     add("--steps", type=float, default=3e5)
     add("--learning-rate", type=float, default=1e-3)
-    add("--adam-steps", type=int, default=6, help="in a round; match the homogeneous step's time")
+    add("--adam-steps", type=int, default=4, help="in a round; match the homogeneous step's time")
     add("--out", type=Path, help="default: results/outside/ENV/RIVAL")
     given = parser.parse_args()
     machine.tune_process()

@@ -26,7 +26,7 @@ from shsodm_garage.policies.base import as_input, update_normalisers
 from shsodm_garage.policies.copying import copy_of
 
 # A long step on a critic that has seen few episodes sends the policy into a poor gait for good.
-RAMP_EPISODES = 200
+RAMP_EPISODES = 400
 # `radius` is for this many action dimensions. The KL divergence is a sum over them.
 USUAL_DIMENSIONS, DIMENSION_POWER = 6, 0.7
 
@@ -64,8 +64,8 @@ class CriticAlgorithm(Algorithm):
         policy: Any,
         sampler: Sampler,
         *,
-        round_steps: int = 1000,
-        radius: float = 0.1,
+        round_steps: int = 250,
+        radius: float = 0.2,
         hessian: str = "critic",
         fisher_steps: int = 10,
         fisher_damping: float = 0.05,

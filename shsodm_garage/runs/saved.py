@@ -53,9 +53,7 @@ class SavedRun:
         """Give wrappers such as `NormalizeObservation` the statistics that the policy knows."""
         for moments in self.snapshot.get("sampler", {}).get("moments", [])[:1]:
             if len(moments) != len(read_moments(env.task)):
-                raise UserError(
-                    f"this task's normalising wrappers are not those of {self.folder.path}"
-                )
+                raise UserError(f"{self.folder.path} had other normalising wrappers")
             write_moments(env.task, moments)
 
     def check_spaces(self, env_spec: EnvSpec) -> None:

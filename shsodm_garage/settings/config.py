@@ -187,20 +187,20 @@ class PPOConfig(Config):
 
 
 class CriticConfig(BaseConfig):
-    discount: Annotated[Fraction, Field(lt=1)] = 0.99
-    critic_lambda: Fraction = 0.85
+    discount: Annotated[Fraction, Field(lt=1)] = 0.995
+    critic_lambda: Fraction = 0.8
     critic_hidden_sizes: Annotated[tuple[Count, ...], Field(min_length=1, max_length=32)] = (
         256,
         256,
     )
     critic_learning_rate: Positive = 1e-3
-    critic_updates: Count = 50
+    critic_updates: Count = 12
     critic_minibatch_size: Count = 256
     replay_size: Annotated[Count, Field(ge=100)] = 400_000
-    round_steps: Count = 1000
-    radius: Positive = 0.1
+    round_steps: Count = 250
+    radius: Positive = 0.2
     hessian: Annotated[Literal["critic", "zero"], Lower] = "critic"
-    step_states: Count = 2500
+    step_states: Count = 640
     fisher_steps: Count = 10
     fisher_damping: Positive = 0.05
     noise_share: Positive = 0.2

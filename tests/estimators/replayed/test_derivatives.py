@@ -218,7 +218,13 @@ def test_a_fitted_critic_gives_roughly_the_exact_g_and_h():
     gain = torch.tensor(np.kron(np.eye(2), [[-0.3, -0.5]]))
     env, policy = linear_policy(gain)
     estimator = CriticEstimator(
-        env.spec, policy, discount=DISCOUNT, critic_hidden_sizes=(64, 64), critic_learning_rate=3e-3
+        env.spec,
+        policy,
+        discount=DISCOUNT,
+        critic_hidden_sizes=(64, 64),
+        critic_learning_rate=3e-3,
+        critic_updates=50,
+        step_states=2500,
     )
     estimator.add(BatchedSampler(policy, env, seed=0).obtain_samples(0, 20_000))
     for _ in range(20):
