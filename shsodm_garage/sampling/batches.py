@@ -1,12 +1,16 @@
 """Episodes as garage's EpisodeBatch."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from garage import EnvSpec, EpisodeBatch, StepType
 
 from shsodm_garage.sampling.infos import merge
 from shsodm_garage.sampling.rollout import Episodes
+
+BY_STEP = ("observations", "actions", "rewards", "step_types", "env_infos", "agent_infos")
+BY_EPISODE = ("last_observations", "lengths", "episode_infos_by_episode")
 
 
 def to_batch(episodes: Episodes, spec: EnvSpec) -> EpisodeBatch:
@@ -36,3 +40,21 @@ class _Batch(EpisodeBatch):
         """Kept, because garage's `to_list` asks for all of them again at each episode."""
         by_episode = self.episode_infos_by_episode
         return {key: values.repeat(self.lengths, 0) for key, values in by_episode.items()}
+
+    def split(self) -> list[EpisodeBatch]:
+        """Without garage's checks of each episode, which take longer than logging it does."""
+        parts: list[EpisodeBatch] = []
+        for i, (start, stop) in enumerate(self._episode_ranges()):
+            parts.append(part := object.__new__(EpisodeBatch))
+            part.__dict__.update(
+                {name: _cut(getattr(self, name), start, stop) for name in BY_STEP}
+                | {name: _cut(getattr(self, name), i, i + 1) for name in BY_EPISODE},
+                env_spec=self.env_spec,
+            )
+        return parts
+
+
+def _cut(values: Any, start: int, stop: int) -> Any:
+    if isinstance(values, dict):
+        return {key: _cut(inner, start, stop) for key, inner in values.items()}
+    return values[start:stop]

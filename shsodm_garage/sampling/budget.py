@@ -11,10 +11,14 @@ import numpy as np
 
 Starts = dict[int, tuple[int, int]]  # By slot: its next episode, and the step at which it begins.
 
+CAUTION = 4  # Once episodes have lengthened, allow for this many times the longest so far.
+
 
 @dataclass(frozen=True)
 class Pace:
-    """When a slot should pause before its next episode, judged by its own episodes alone.
+    """Pauses a slot whose next episode might end more than one horizon past its share.
+
+    A slot is judged by its own episodes alone, so that no worker waits for another.
 
     Attributes:
         share: Its part of the budget, in steps. Until then it never pauses.
@@ -30,7 +34,8 @@ class Pace:
         if steps <= self.share:
             return False
         expected = len(lengths) * self.mean + 3 * self.spread * math.sqrt(len(lengths))
-        return steps > expected or steps + max(lengths) > self.share + self.horizon
+        following = max(lengths) * (CAUTION if steps > expected else 1)
+        return steps + following > self.share + self.horizon
 
 
 class Plan:

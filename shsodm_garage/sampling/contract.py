@@ -108,13 +108,18 @@ def flatten(observation: Any, space: spaces.Space, dtype: Any) -> np.ndarray:
         if array.size == space.low.size and not is_transposed:
             return array.ravel()
     elif isinstance(space, spaces.Dict):
-        return np.concatenate([flatten(observation[key], space[key], dtype) for key in space])
+        return np.concatenate([_part(observation[key], space[key]) for key in space], dtype=dtype)
     elif isinstance(space, spaces.Tuple):
         parts = zip(observation, space.spaces, strict=True)
-        return np.concatenate([flatten(value, part, dtype) for value, part in parts])
+        return np.concatenate([_part(value, part) for value, part in parts], dtype=dtype)
     elif observation is not None and _is_in_range(observation, space):
         return np.array(spaces.flatten(space, observation), dtype)
     raise ValueError(f"{_sketch(observation)} is not in {space}")
+
+
+def _part(observation: Any, space: spaces.Space) -> np.ndarray:
+    """In the part's own precision, as Gymnasium flattens it."""
+    return flatten(observation, space, space.dtype if isinstance(space, spaces.Box) else float)
 
 
 def _is_in_range(observation: Any, space: spaces.Space) -> bool:

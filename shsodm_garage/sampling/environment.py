@@ -53,7 +53,7 @@ class GymnasiumEnv(Environment):
             task = maker.first(kwargs)
         elif isinstance(env, type) or (callable(env) and not hasattr(env, "step")):
             maker = FromFactory(env, kwargs)
-            task = maker.first()
+            task = maker.first(kwargs)
         elif kwargs:
             raise TypeError(f"keyword arguments ({', '.join(kwargs)}) need an id or a factory")
         else:
@@ -68,7 +68,9 @@ class GymnasiumEnv(Environment):
 
     def _begin(self, task: gymnasium.Env, source: Source) -> None:
         """Start between episodes, with a random stream of our own."""
-        self.task, self._source, self._task_space = task, source, task.observation_space
+        self.task, self._source, space = task, source, task.observation_space
+        is_flat = isinstance(space, gymnasium.spaces.Box) and len(space.shape) == 1
+        self._flat_shape = space.shape if is_flat else None  # Such an array needs only a copy.
         self._steps: int | None = None
         self._is_seeded = self._is_closed = self.is_slot = False
         self._reset_info, self._step_info = SteadyInfo(), SteadyInfo()
@@ -113,7 +115,6 @@ class GymnasiumEnv(Environment):
             # garage's samplers never seed an environment, so draw from what `set_seed` seeded.
             seed = int(np.random.randint(2**31))
         self._steps, self._is_seeded, self._is_closed = 0, True, False
-        self._task_space = self.task.observation_space
         with self._source.playing("reset"):
             observation, info = contract.reset(self.task, seed)
         info = flat_copy(info)
@@ -159,8 +160,12 @@ class GymnasiumEnv(Environment):
             self.task.close()
 
     def _flatten(self, observation: Any) -> np.ndarray:
+        if type(observation) is np.ndarray and observation.shape == self._flat_shape:
+            return observation.astype(self._flat_space.dtype)
         try:
-            return contract.flatten(observation, self._task_space, self._flat_space.dtype)
+            return contract.flatten(
+                observation, self.task.observation_space, self._flat_space.dtype
+            )
         except (ValueError, TypeError, LookupError) as error:
             raise contract.TaskError(
                 f"{contract.name_of(self.task)} gave an observation that does not fit its "
@@ -171,7 +176,7 @@ class GymnasiumEnv(Environment):
         source = self.source
         source.note_edits()
         changes = source.journal.since(0) if source.maker else []
-        state = {k: v for k, v in vars(self).items() if k not in ("_source", "_task_space")}
+        state = {k: v for k, v in vars(self).items() if k != "_source"}
         return state | {"task": (source.maker or FromInstance(self.task), changes)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -7,6 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 from garage import Environment, StepType
 
+from shsodm_garage.sampling.edits import Changes
 from shsodm_garage.sampling.environment import TRUNCATED, GymnasiumEnv
 from shsodm_garage.sampling.infos import Column, columns, flat_copy
 from shsodm_garage.sampling.profiler import profiler_off
@@ -52,6 +53,9 @@ class GeneralGroup:
     @property
     def envs(self) -> dict[int, Any]:
         return {number: slot.env for number, slot in self.slots.made.items()}
+
+    def change(self, changes: Changes, seed: int) -> None:
+        self.slots.change(changes, seed)
 
     @contextmanager
     def round(self, seed: int, streams: GlobalStreams | None) -> Iterator[None]:
@@ -114,3 +118,25 @@ class GeneralGroup:
     def _flatten(self, observation: np.ndarray) -> np.ndarray:
         is_flat = isinstance(observation, np.ndarray) and observation.ndim == 1
         return observation.copy() if is_flat else self._space.flatten(observation)
+
+
+class ForeignGroup(GeneralGroup):
+    """Any other `Group`, given what a round asks of ours. It has no infos."""
+
+    def __init__(self, group: Group) -> None:
+        self._group = group
+
+    def change(self, changes: Changes, seed: int) -> None:
+        """It makes its own environments, so nothing follows the user's."""
+
+    def reset(self, slot: int, seed: int, number: int | None = None) -> np.ndarray:
+        return self._group.reset(slot, seed)
+
+    def advance(self, actions: np.ndarray, live: list[int]) -> Transition:
+        return self._group.step(actions, live)
+
+    def account(self, numbers: Any, lengths: Any, actions: Any, records: np.ndarray) -> Any:
+        return records, {}
+
+    def reset_infos(self, numbers: list[int]) -> dict[str, Column]:
+        return {}

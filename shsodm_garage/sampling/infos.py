@@ -14,7 +14,7 @@ PLAIN = frozenset({bool, int, float, str, np.bool_, np.float32, np.float64, np.i
 def flat_copy(info: Mapping[Any, Any], prefix: str = "") -> dict[str, Any]:
     """Numbers, text and arrays, safe from a task that reuses them. Nested keys are joined by /."""
     if not prefix and PLAIN.issuperset(map(type, info.values())):
-        return dict(info)
+        return {**info}
     flat: dict[str, Any] = {}
     for key, value in info.items():
         if isinstance(value, Mapping):

@@ -11,9 +11,10 @@ from garage import StepType
 from shsodm_garage.sampling.actors import Act, Actor, TanhMLPActor
 from shsodm_garage.sampling.budget import Pace, Starts
 from shsodm_garage.sampling.edits import Changes
-from shsodm_garage.sampling.groups import GeneralGroup
+from shsodm_garage.sampling.groups import ForeignGroup, GeneralGroup, Group
 from shsodm_garage.sampling.infos import InfoTable
 from shsodm_garage.sampling.streams import GlobalStreams
+from shsodm_garage.sampling.tape import Span, Tape
 
 
 @dataclass(frozen=True)
@@ -65,43 +66,30 @@ class Episodes(dict[int, Episode]):
         self.drawn |= other.drawn
 
 
-class _Span(NamedTuple):
-    number: int
-    slot: int
-    began: int
-    length: int
-    last_observation: np.ndarray
-    ending: StepType
-
-
-def rollout(group: GeneralGroup, job: Round, worker: int = 0, n_workers: int = 1) -> Episodes:
+def rollout(group: Group, job: Round, worker: int = 0, n_workers: int = 1) -> Episodes:
     """One worker's share of a round.
 
     Every worker gives the policy all `n_slots` rows, its own slots or not. A row's noise and
     rounding are then the same however the slots are shared out, and so are the episodes.
     """
     episodes = Episodes()
-    group.slots.change(job.changes, job.action_seed)
+    group = group if isinstance(group, GeneralGroup) else ForeignGroup(group)
+    group.change(job.changes, job.action_seed)
     starts = job.starts or {slot: (slot, 0) for slot in range(job.n_slots)}
     starts = {slot: start for slot, start in starts.items() if slot % n_workers == worker}
     if not starts:
         return episodes
     with _setting(group, job, f"{job.action_seed} {starts}", episodes) as act:
-        history, spans = _play(group, job, starts, act)
+        (seen, taken, records), spans = _play(group, job, starts, act)
         numbers = [job.first + span.number for span in spans]
-        lengths = np.array([span.length for span in spans])
-        rows = np.concatenate(
-            [np.arange(s.began, s.began + s.length) * job.n_slots + s.slot for s in spans]
-        )
-        seen, taken, records = (np.concatenate(c).take(rows, 0) for c in zip(*history, strict=True))
-        paid, infos = group.account(numbers, lengths, taken, records)
-        episodes.step_infos.append(InfoTable(numbers, lengths, infos))
-        episodes.reset_infos.append(
-            InfoTable(numbers, np.ones_like(lengths), group.reset_infos(numbers))
-        )
-    for span, end in zip(spans, lengths.cumsum().tolist(), strict=True):
-        part = slice(end - span.length, end)
-        episodes[span.number] = Episode(seen[part], taken[part], paid[part], *span[-2:])
+        lengths = np.array([span.steps.stop - span.steps.start for span in spans])
+        rewards, infos = group.account(numbers, lengths, taken.join(spans), records.join(spans))
+        episodes.step_infos = [InfoTable(numbers, lengths, infos)]
+        ones = np.ones_like(lengths)
+        episodes.reset_infos = [InfoTable(numbers, ones, group.reset_infos(numbers))]
+    for span, paid in zip(spans, np.split(rewards, lengths.cumsum()[:-1]), strict=True):
+        ends = span.last_observation, span.ending
+        episodes[span.number] = Episode(seen.cut(span), taken.cut(span), paid, *ends)
     return episodes
 
 
@@ -120,7 +108,7 @@ def _setting(group: GeneralGroup, job: Round, seed: str, episodes: Episodes) -> 
 
 def _play(
     group: GeneralGroup, job: Round, running: Starts, act: Act
-) -> tuple[list[tuple[np.ndarray, np.ndarray, np.ndarray]], list[_Span]]:
+) -> tuple[list[Tape], list[Span]]:
     """Each step's observations, actions and records, and where each episode lies in them."""
 
     def reset(slot: int, number: int) -> np.ndarray:
@@ -132,7 +120,8 @@ def _play(
     # A row with no episode shows a first observation: zeros or a last one may allow no action.
     resting = firsts[:1].repeat(job.n_slots, 0)
     resting[list(running)] = firsts
-    observations, history, spans = resting, [], []
+    observations, spans = resting, []
+    seen, taken, recorded = tapes = [Tape(), Tape(), Tape()]
     now = origin = next_event = min(opened.values())
     for _ in range(now):  # To the noise that a paused slot would have met.
         act(observations)
@@ -146,7 +135,9 @@ def _play(
             idle[live] = False
         actions = act(observations)
         following, records, ended = group.advance(actions, live)
-        history.append((observations, actions, records))
+        seen.append(observations)
+        taken.append(actions)
+        recorded.append(records)
         observations, now = following, now + 1
         if len(live) < job.n_slots:
             np.copyto(observations, resting, "unsafe", idle)
@@ -156,9 +147,9 @@ def _play(
         for slot, ending in ended.items():
             number, began = running.pop(slot)
             last, observations[slot] = observations[slot].copy(), resting[slot]
-            spans.append(_Span(number, slot, began - origin, now - began, last, ending))
+            spans.append(Span(number, slot, slice(began - origin, now - origin), last, ending))
             lengths[slot].append(now - began)
             pauses = job.pace and job.pace.pauses(lengths[slot], now - opened[slot])
             if (number := number + job.n_slots) < len(job.episode_seeds) and not pauses:
                 observations[slot], running[slot] = reset(slot, number), (number, now)
-    return history, spans
+    return tapes, spans

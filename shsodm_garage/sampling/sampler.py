@@ -71,6 +71,10 @@ class BatchedSampler(Sampler):
         self._workers: LocalWorker | WorkerPool | None = None
         self.total_env_steps = 0
 
+    @property
+    def n_workers(self) -> int:
+        return self._n_workers
+
     @classmethod
     def from_worker_factory(cls, worker_factory: Any, agents: Any, envs: Any) -> "BatchedSampler":
         horizon, seed = worker_factory._max_episode_length, worker_factory._seed

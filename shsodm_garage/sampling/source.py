@@ -25,54 +25,59 @@ def as_gymnasium(task: Any) -> gymnasium.Env:
     return task if isinstance(task, gymnasium.Env) else OldGymEnv(task)
 
 
-def _is_new(task: gymnasium.Env, maker: Maker) -> bool:
-    core = layers(task)[-1]
-    key = id(maker), id(core)
-    is_new, _BUILT[key] = key not in _BUILT, core
-    return is_new
+class _FromKeywords(Shared):
+    def __init__(self, kwargs: dict[str, Any]) -> None:
+        self._kwargs = {k: Snapshot(v) if can_copy(v, {}) else v for k, v in kwargs.items()}
+
+    def _keywords(self) -> dict[str, Any]:
+        """Copies where possible, since a task may write to its arguments."""
+        return {k: v.load() if isinstance(v, Snapshot) else v for k, v in self._kwargs.items()}
+
+    def _is_new(self, task: gymnasium.Env) -> bool:
+        core = layers(task)[-1]
+        key = id(self), id(core)
+        is_new, _BUILT[key] = key not in _BUILT, core
+        return is_new
 
 
-class FromId(Shared):
+class FromId(_FromKeywords):
     """Builds every task from the same global random state, so that one id is one task."""
 
     def __init__(self, env_id: str, horizon: int | None, kwargs: dict[str, Any]) -> None:
-        self._id, self._horizon, self._states = env_id, horizon, streams.global_states()
-        # Each task gets its own copy of an argument, which it may write to.
-        self._kwargs = {k: Snapshot(v) if can_copy(v, {}) else v for k, v in kwargs.items()}
+        super().__init__(kwargs)
+        self._id: Any = env_id
+        self._horizon, self._states = horizon, streams.global_states()
 
     def first(self, kwargs: dict[str, Any]) -> gymnasium.Env:
-        task = registry.make(self._id, self._horizon, kwargs)
+        task: Any = registry.make(self._id, self._horizon, kwargs)
         # Another process may lack the script that registered the id.
-        self._id = gymnasium.spec(task.unwrapped.spec.id)  # type: ignore[assignment, union-attr]
-        _is_new(task, self)
+        self._id = gymnasium.spec(task.unwrapped.spec.id)
+        self._is_new(task)
         return as_gymnasium(task)
 
     def __call__(self) -> gymnasium.Env:
-        kwargs = {k: v.load() if isinstance(v, Snapshot) else v for k, v in self._kwargs.items()}
         with streams.borrowed(self._states):
-            task = registry.make(self._id, self._horizon, kwargs)
-        return task if _is_new(task, self) else FromInstance(task)()
+            task = registry.make(self._id, self._horizon, self._keywords())
+        return task if self._is_new(task) else FromInstance(task)()
 
 
-class FromFactory(Shared):
+class FromFactory(_FromKeywords):
     def __init__(self, factory: Callable[..., Any], kwargs: dict[str, Any]) -> None:
-        self._factory, self._kwargs = factory, kwargs
+        super().__init__(kwargs)
+        self._factory = factory
 
-    def first(self) -> gymnasium.Env:
+    def first(self, kwargs: dict[str, Any]) -> gymnasium.Env:
         with registry.quiet_construction():
-            task = as_gymnasium(self._factory(**self._kwargs))
-        _is_new(task, self)
-        return task
-
-    def __call__(self) -> gymnasium.Env:
-        with registry.quiet_construction():
-            task = as_gymnasium(self._factory(**self._kwargs))
-        if not _is_new(task, self):
+            task = as_gymnasium(self._factory(**kwargs))
+        if not self._is_new(task):
             raise TaskError(
                 f"the factory returned the same {name_of(task)} twice. Each slot needs its own, so "
                 f"build it inside the factory: GymnasiumEnv(lambda: {name_of(task)}(...))"
             )
         return task
+
+    def __call__(self) -> gymnasium.Env:
+        return self.first(self._keywords())
 
 
 class FromInstance(Shared):
@@ -131,7 +136,7 @@ class Source:
         except Exception as error:
             raise TaskError(f"the function cannot be sent to every slot: {error}") from error
         self.note_edits()
-        call(self._task)
+        function(self._task)
         self.journal.add(call)
         self.pass_over_edits()
 

@@ -13,6 +13,7 @@ import traceback
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from multiprocessing.connection import Connection, wait
+from multiprocessing.util import Finalize
 from typing import Any
 
 import cloudpickle
@@ -61,6 +62,8 @@ class WorkerPool:
         sent = env if forks else cloudpickle.dumps(env)
         self._workers: dict[Connection, Any] = {}
         self._busy: list[Connection] = []
+        # Also when the pool is collected, or Python exits, with no call of `close`.
+        self._close = Finalize(self, _close, (self._workers, self._busy), exitpriority=0)
         for number in range(n_workers):
             ours, theirs = context.Pipe()
             arguments = (theirs, sent, n_slots, number, n_workers)
@@ -79,25 +82,11 @@ class WorkerPool:
         return {slot: row for reply in self._ask(Call(function)) for slot, row in reply.items()}
 
     def close(self) -> None:
-        for pipe in self._workers.keys() - self._busy:
-            with suppress(OSError):
-                pipe.send_bytes(b"")
-        deadline = time.monotonic() + CLOSING_SECONDS
-        while time.monotonic() < deadline:
-            alive = [process for process in self._workers.values() if process.is_alive()]
-            if not alive:
-                break
-            for pipe in self._busy:  # Again and again, since a task may swallow the first.
-                self._workers[pipe].terminate()
-            alive[0].join(0.1)
-        for pipe, process in self._workers.items():
-            process.kill()
-            process.join()
-            pipe.close()
+        self._close()
 
     def _ask(self, request: Round | Call) -> list[Any]:
         message, replies = cloudpickle.dumps(request), []
-        self._busy = list(self._workers)
+        self._busy[:] = self._workers
         try:
             for pipe in self._busy:
                 pipe.send_bytes(message)
@@ -116,6 +105,24 @@ class WorkerPool:
             process.join(1)
             raise WorkerError(f"a sampling worker died (exit code {process.exitcode})") from None
         return replies
+
+
+def _close(workers: dict[Connection, Any], busy: list[Connection]) -> None:
+    for pipe in workers.keys() - busy:
+        with suppress(OSError):
+            pipe.send_bytes(b"")
+    deadline = time.monotonic() + CLOSING_SECONDS
+    while time.monotonic() < deadline:
+        alive = [process for process in workers.values() if process.is_alive()]
+        if not alive:
+            break
+        for pipe in busy:  # Again and again, since a task may swallow the first.
+            workers[pipe].terminate()
+        alive[0].join(0.1)
+    for pipe, process in workers.items():
+        process.kill()
+        process.join()
+        pipe.close()
 
 
 def _serve(pipe: Connection, env: Any, n_slots: int, number: int, n_workers: int) -> None:

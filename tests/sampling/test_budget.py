@@ -37,7 +37,12 @@ def test_a_batch_is_within_one_round_of_its_budget(budget, level):
 
 
 def test_pausing_favours_no_length():
-    lengths = np.concatenate([after_lengthening([1], 12, 30, seed).lengths for seed in range(150)])
+    with sampling(GymnasiumEnv(lambda: Fragile(12), HORIZON), n_envs=N_ENVS) as sampler:
+        batches = []
+        for _ in range(150):
+            sampler.load_state_dict(sampler.state_dict() | {"recent_lengths": [1]})
+            batches.append(sampler.obtain_samples(0, 30).lengths)
+    lengths = np.concatenate(batches)
     expected = sum((11 / 12) ** t for t in range(HORIZON))
     assert abs(lengths.mean() - expected) < 3 * scipy.stats.sem(lengths)
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from dowel import tabular
-from garage import log_multitask_performance
+from garage import EpisodeBatch, log_multitask_performance
 from garage.envs import normalize
 from garage.sampler import LocalSampler
 
@@ -49,6 +49,12 @@ def test_infos_line_up_with_their_steps(wrap, n_workers):
     logged = dict(tabular.as_dict)
     tabular.clear()
     assert logged["first/SuccessRate"] == expected["success"].sum() / 20
+
+
+def test_a_batch_splits_as_garages_own_does():
+    batch = sample(GymnasiumEnv(Talkative, 4), 5)
+    for ours, theirs in zip(batch.split(), EpisodeBatch.split(batch), strict=True):
+        np.testing.assert_equal(vars(ours), vars(theirs))
 
 
 class Occasional(Scripted):

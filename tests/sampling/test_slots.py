@@ -39,6 +39,17 @@ def test_views_stay_views(form):
     assert returns(sample(GymnasiumEnv(form(Board), 3), 2)) == [12, 12]
 
 
+class Purse(Scripted):
+    def pay(self, action):
+        self.level[0] += 1
+        return self.level[0]
+
+
+@pytest.mark.parametrize("form", ["id", "factory"])
+def test_each_slot_has_its_own_arguments(form):
+    assert returns(sample(GymnasiumEnv(FORMS[form](Purse), 2, level=[0]), 3)) == [3] * 3
+
+
 class Tipped(InvertedPendulumEnv):
     def __init__(self, tip):
         super().__init__()

@@ -7,7 +7,7 @@ import pytest
 import torch
 from garage.torch.policies.stochastic_policy import StochasticPolicy
 
-from shsodm_garage import GymnasiumEnv
+from shsodm_garage import BatchedSampler, CategoricalMLPPolicy, GymnasiumEnv
 from shsodm_garage.sampling import WorkerError
 from tests.sampling.scripted import Scripted, returns, sample
 
@@ -44,6 +44,15 @@ def test_slots_are_closed_once_however_sampling_ends(n_workers, tmp_path):
     assert list(tmp_path.iterdir()) == []
     with pytest.raises(RuntimeError, match="boiler"):
         sample(GymnasiumEnv(lambda: Lodger(tmp_path, True), 1), 2, n_workers=n_workers)
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_a_forgotten_sampler_closes_its_workers(tmp_path):
+    env = GymnasiumEnv(lambda: Lodger(tmp_path, False), 1)
+    sampler = BatchedSampler(CategoricalMLPPolicy(env.spec), env, n_workers=2)
+    sampler.obtain_episodes(2)
+    assert len(list(tmp_path.iterdir())) == 2
+    del sampler
     assert list(tmp_path.iterdir()) == []
 
 
