@@ -1,6 +1,7 @@
 """A list of parameters as one vector, and a loss's derivatives with respect to it."""
 
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 
 import torch
 from torch import Tensor
@@ -8,6 +9,7 @@ from torch import Tensor
 from shsodm_garage.optim.checks import check_finite
 
 Closure = Callable[[], Tensor]
+MODIFIED = "a tensor that the loss's derivatives need was modified in place"
 
 
 def flatten(tensors: Sequence[Tensor]) -> Tensor:
@@ -41,13 +43,14 @@ def pull_back(
             create_graph=create_graph,
             materialize_grads=True,
         )
-        return flatten(pieces)
+        return flatten([piece.to_dense() if piece.is_sparse else piece for piece in pieces])
 
 
 class LossDerivatives:
     """The gradient and Hessian of `closure()` at the parameters' present values.
 
-    One graph serves every product, and it stays valid when the parameters move on.
+    One graph serves every product. It stays valid when the parameters move on, unless `lasting`
+    is False, which saves a copy of them and some time in each product.
     """
 
     def __init__(
@@ -55,11 +58,17 @@ class LossDerivatives:
         parameters: Sequence[Tensor],
         closure: Closure,
         hessian_closure: Closure | None = None,
+        lasting: bool = True,
     ) -> None:
         self._parameters = parameters
-        with torch.enable_grad(), _saving_copies_of(parameters):
+        with torch.enable_grad(), _saving_copies_of(parameters) if lasting else nullcontext():
             loss = evaluate(closure)
-            self._slope = pull_back(loss, parameters, None, create_graph=not hessian_closure)
+            try:
+                self._slope = pull_back(loss, parameters, None, create_graph=not hessian_closure)
+            except RuntimeError as error:
+                if "modified by an inplace operation" not in str(error):
+                    raise
+                raise RuntimeError(MODIFIED) from error
             self.loss, self.gradient = loss.detach(), self._slope.detach()
             if hessian_closure:
                 self._slope = pull_back(evaluate(hessian_closure), parameters, None, True)
@@ -68,7 +77,7 @@ class LossDerivatives:
         return pull_back(self._slope, self._parameters, vector)
 
 
-def evaluate(closure: Closure) -> Tensor:
+def evaluate(closure: Closure, finite: bool = True) -> Tensor:
     loss = closure()
     if not isinstance(loss, Tensor) or loss.numel() != 1:
         raise ValueError("the closure must return the loss, as a tensor of one element")
@@ -76,7 +85,7 @@ def evaluate(closure: Closure) -> Tensor:
         raise ValueError(
             "the closure's loss does not depend on any parameter that needs a gradient"
         )
-    return check_finite("the loss", loss)
+    return check_finite("the loss", loss) if finite else loss
 
 
 def _saving_copies_of(parameters: Sequence[Tensor]) -> torch.autograd.graph.saved_tensors_hooks:
@@ -92,7 +101,7 @@ def _saving_copies_of(parameters: Sequence[Tensor]) -> torch.autograd.graph.save
     def unpack(packed: tuple[Tensor, int]) -> Tensor:
         saved, version = packed
         if saved._version != version:  # Hooks turn off torch's own form of this check.
-            raise RuntimeError("a tensor that the loss's derivatives need was modified in place")
+            raise RuntimeError(MODIFIED)
         return saved
 
     return torch.autograd.graph.saved_tensors_hooks(pack, unpack)

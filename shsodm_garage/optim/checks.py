@@ -23,6 +23,12 @@ def check_positive(**values: float | None) -> None:
             raise ValueError(f"{name} must be positive and finite, not {value}")
 
 
+def check_not_negative(**values: float | None) -> None:
+    for name, value in values.items():
+        if value is not None and not 0 <= value < math.inf:
+            raise ValueError(f"{name} must be finite and at least 0, not {value}")
+
+
 def check_count(**values: int | None) -> None:
     for name, value in values.items():
         if value is not None and not (isinstance(value, Integral) and value >= 1):

@@ -1,13 +1,17 @@
 """A user's closure, made safe to call several times in one step."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
+from torch.overrides import TorchFunctionMode
 
 from shsodm_garage.optim.autograd import Closure
+
+RNNS = (torch.lstm, torch.gru, torch.rnn_tanh, torch.rnn_relu)
 
 
 def repeatable(closure: Closure, device: torch.device) -> Closure:
@@ -46,3 +50,59 @@ def _statistics_restored() -> Iterator[None]:
     finally:
         for buffer, values in saved.items():
             buffer.data.copy_(values)
+
+
+def twice_differentiable(closure: Closure, parameters: Sequence[Tensor] = ()) -> Closure:
+    """Have a closure that was written for first-order methods leave a graph to differentiate twice.
+
+    If it calls `backward`, the loss is the sum of what it calls it on, whatever it returns.
+    """
+
+    def call() -> Tensor:
+        with _SecondOrder(parameters) as mode:
+            loss = closure()
+        if not mode.losses:
+            return loss
+        for parameter, (grad, version) in zip(parameters, mode.grads, strict=True):
+            now = parameter.grad
+            if now is not None and (now is not grad or now._version != version):
+                raise ValueError(
+                    "the closure changes .grad after backward, as clipping does, but HSODM "
+                    "differentiates the loss itself. Bound its step with radius= instead"
+                )
+        return sum(mode.losses[1:], mode.losses[0])
+
+    return call
+
+
+class _SecondOrder(TorchFunctionMode):
+    def __init__(self, parameters: Sequence[Tensor]) -> None:
+        super().__init__()
+        self._parameters = parameters
+        self.losses: list[Tensor] = []
+        self.grads: list[tuple[Tensor | None, int]] = []  # As the last backward left them.
+
+    def __torch_function__(
+        self, function: Callable, types: Any, args: tuple = (), kwargs: dict | None = None
+    ) -> Any:
+        kwargs = kwargs or {}
+        if function is Tensor.backward or function is torch.autograd.backward:
+            return self._backward(function, args, kwargs)
+        if function is nn.functional.embedding:
+            kwargs["sparse"] = False  # The same gradient, but one that has a derivative.
+        elif function is nn.functional.embedding_bag and args[1].requires_grad:
+            raise ValueError("EmbeddingBag, sparse or not, has no second derivative: use Embedding")
+        elif function in RNNS:  # cuDNN's have no second derivative. torch's own have.
+            enabled, torch.backends.cudnn.enabled = torch.backends.cudnn.enabled, False
+            try:
+                return function(*args, **kwargs)
+            finally:
+                torch.backends.cudnn.enabled = enabled
+        return function(*args, **kwargs)
+
+    def _backward(self, function: Callable, args: tuple, kwargs: dict) -> None:
+        if any(kwargs.get(key) is not None for key in ("gradient", "grad_tensors", "inputs")):
+            raise ValueError("a closure may call backward on a loss, without gradient or inputs")
+        function(*args, **{**kwargs, "retain_graph": True})
+        self.losses += [args[0]] if isinstance(args[0], Tensor) else args[0]
+        self.grads = [(p.grad, 0 if p.grad is None else p.grad._version) for p in self._parameters]

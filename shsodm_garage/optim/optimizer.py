@@ -1,6 +1,6 @@
 """The method as a `torch.optim.Optimizer`, for any twice-differentiable loss."""
 
-import math
+import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -9,38 +9,49 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from shsodm_garage.optim.autograd import Closure, LossDerivatives, read, write
+from shsodm_garage.optim.autograd import Closure, LossDerivatives, evaluate, pull_back, read, write
 from shsodm_garage.optim.checks import check_count, check_positive
-from shsodm_garage.optim.closures import repeatable
-from shsodm_garage.optim.homogeneous import HomogeneousStep, Subproblem
+from shsodm_garage.optim.closures import repeatable, twice_differentiable
+from shsodm_garage.optim.descent import C_E_RANGE, MAX_RETRIES, descend, fixed_step, judge_last_step
+from shsodm_garage.optim.groups import SHARED, Trained, check_group
+from shsodm_garage.optim.homogeneous import HomogeneousStep
+from shsodm_garage.optim.models import Iterate, Settings
 from shsodm_garage.optim.recursion import Derivatives, RecursiveEstimate
-from shsodm_garage.optim.search import Rule
+from shsodm_garage.optim.stopping import Status
 
-C_E_RANGE = (1e-12, 1e30)
-MAX_RETRIES = 30
+__all__ = ["C_E_RANGE", "HSODM", "MAX_RETRIES", "VRHSODM"]
 
 
 class HSODM(torch.optim.Optimizer):
     """The homogeneous second-order descent method: Algorithm 3, one iteration a `step`.
 
         optimizer = HSODM(model.parameters())
-        optimizer.step(lambda: loss_function(model(x), y))
+        while not optimizer.done:
+            optimizer.step(lambda: loss_function(model(x), y))
 
-    The closure returns the loss and does not call `backward`. It may be called several times in
+    The closure returns the loss, and need not call `backward`. It may be called several times in
     a step, and must use the same minibatch each time.
 
     Args:
-        params: The parameters. They are optimised as one vector, so groups share their options.
+        params: The parameters, as one vector. Groups may differ in `lr` and `weight_decay` alone.
         c_e: A fixed C_e, which gives Algorithm 3 exactly. By default C_e adapts to the loss.
-        radius: A bound on the step's Euclidean norm.
+        radius: A bound on the step's Euclidean norm, before `lr`.
         max_steps: The most Hessian-vector products in a step; None for no cap.
-        tol: The subproblem's tolerance, as in `homogeneous_step`.
+        tol: Solve each subproblem to this tolerance, as `homogeneous_step` does. By default, unless
+            C_e is fixed, it is solved only as far as the products pay.
+        lr: Multiplies the step. At 0 a group is held still, and the others are solved without it.
+        weight_decay: λ, of a penalty ½ λ‖x‖² that is added to the loss.
+        gtol: The gradient norm that counts as converged. By default 1e-6, times the first
+            gradient's norm if that is below 1; or 0, with 24 variables or fewer.
 
     Attributes:
-        last_step: The latest `HomogeneousStep` taken, or None if no step lowered the loss.
+        last_step: The latest `HomogeneousStep`, before `lr`, or None if the latest took none.
+        status: The stopping test's verdict, as of the latest step.
     """
 
     last_step: HomogeneousStep | None = None
+    status = Status.RUNNING
+    _keeps_graphs = False
 
     def __init__(
         self,
@@ -49,15 +60,37 @@ class HSODM(torch.optim.Optimizer):
         radius: float | None = None,
         max_steps: int | None = 200,
         tol: float | None = None,
+        *,
+        lr: float = 1.0,
+        weight_decay: float = 0.0,
+        gtol: float | None = None,
     ) -> None:
-        check_positive(c_e=c_e, radius=radius, tol=tol)
-        check_count(max_steps=max_steps)
-        super().__init__(params, {"c_e": c_e, "radius": radius, "max_steps": max_steps, "tol": tol})
+        check_positive(c_e=c_e)
+        shared = {"c_e": c_e, **vars(Settings(radius, max_steps, tol, gtol))}
+        super().__init__(params, {**shared, "lr": lr, "weight_decay": weight_decay})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:  # load_state_dict calls this too.
+        super().__setstate__(state)
+        for group in (self.defaults, *self.param_groups):
+            for key, value in {"lr": 1.0, "weight_decay": 0.0, "gtol": None}.items():
+                group.setdefault(key, value)
+        for key, values in self.state.items():  # Steps write into it, so it must be ours alone.
+            self.state[key] = copy.deepcopy(values)
+        self.status = Status.RUNNING
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
-        if any(param_group.get(key, value) != value for key, value in self.defaults.items()):
-            raise ValueError("HSODM optimises all parameters as one vector: no per-group options")
+        for key in SHARED:
+            if param_group.get(key, self.defaults[key]) != self.defaults[key]:
+                raise ValueError(
+                    f"HSODM optimises all parameters as one vector: no per-group {key}"
+                )
+        check_group({**self.defaults, **param_group})
         super().add_param_group(param_group)
+
+    @property
+    def done(self) -> bool:
+        """Whether the stopping test has been met. It does not prevent further steps."""
+        return self.status != Status.RUNNING
 
     @torch.no_grad()
     def step(  # type: ignore[override]
@@ -70,97 +103,82 @@ class HSODM(torch.optim.Optimizer):
             hessian_closure: The loss on the Hessian's batch, of n_H samples, if that differs.
 
         Returns:
-            The loss before the step.
+            The loss before the step, without weight decay's penalty.
         """
-        options, parameters, state = self.param_groups[0], self._parameters, self._state
-        closure = repeatable(closure, parameters[0].device)
-        if hessian_closure:
-            hessian_closure = repeatable(hessian_closure, parameters[0].device)
-        here = LossDerivatives(parameters, closure, hessian_closure)
-        estimate = self._estimate(here, closure, hessian_closure)
-        subproblem = Subproblem(
-            estimate.gradient,
-            estimate.hvp,
-            max_steps=options["max_steps"],
-            tol=options["tol"],
-            seed=state.setdefault("iteration", 0),
-        )
-        start = read(parameters)
-        if options["c_e"] is None:
-            self.last_step = self._adapt(subproblem, closure, here, estimate)
+        if not callable(closure):
+            raise TypeError("step needs a closure: a function that computes and returns the loss")
+        trained, options = Trained(self.param_groups), self.param_groups[0]
+        self.last_step = None
+        if not trained.parameters:
+            self.status = Status.STALLED
+            with torch.enable_grad():
+                return evaluate(twice_differentiable(closure)).detach()
+        state = self._state(trained)
+        settings = Settings(*(options[key] for key in SHARED[1:]))
+        loss, here = self._iterate(trained, state, closure, hessian_closure)
+
+        if options["c_e"] is not None:
+            self.last_step, self.status = fixed_step(here, settings, state, options["c_e"])
         else:
-            self.last_step = subproblem.solve(Rule(options["c_e"], radius=options["radius"]))
+            if here.is_new and "previous" in state:
+                judge_last_step(here, state)
+            self.last_step, self.status = descend(here, settings, state)
         if self.last_step:
-            write(parameters, start + self.last_step.direction)
-        state["previous"] = start
+            direction = trained.scaled(self.last_step.direction)
+            if direction is not self.last_step.direction and options["c_e"] is None:
+                state["loss"] = here.loss_at(here.point + direction)
+            write(trained.parameters, here.point + direction)
+        state["previous"] = here.point
         state["iteration"] += 1
-        return here.loss
+        return loss
 
-    @property
-    def _parameters(self) -> list[Tensor]:
-        groups = self.param_groups
-        parameters = [p for group in groups for p in group["params"] if p.requires_grad]
-        if not parameters:
-            raise ValueError("every parameter is frozen")
-        return parameters
-
-    @property
-    def _state(self) -> dict[str, Any]:
+    def _state(self, trained: Trained) -> dict[str, Any]:
         # torch files state under a parameter; ours belongs to all of them.
         state = self.state[self.param_groups[0]["params"][0]]
-        trained = [p.requires_grad for group in self.param_groups for p in group["params"]]
-        if state.get("trained") != trained:
-            state.pop("previous", None)
-            state["trained"] = trained
+        if state.get("trained") != trained.mask:
+            iteration = state.get("iteration", 0)
+            state.clear()
+            state.update(trained=trained.mask, iteration=iteration)
+        state.setdefault("iteration", 0)
         return state
 
+    def _iterate(
+        self, trained: Trained, state: dict[str, Any], first: Closure, second: Closure | None
+    ) -> tuple[Tensor, Iterate]:
+        """The closure's loss, and all that a step needs to know of it."""
+        parameters = trained.parameters
+        plain: list[Tensor] = []
+
+        def prepared(given: Closure) -> Closure:
+            safe = repeatable(twice_differentiable(given, parameters), parameters[0].device)
+            return trained.penalised(safe, plain)
+
+        def loss_at(point: Tensor) -> float:
+            with _moved(parameters, point):
+                return float(closure().detach())
+
+        def gradient_at(point: Tensor) -> Tensor:
+            with _moved(parameters, point):
+                return pull_back(closure(), parameters, None)
+
+        closure, hessian_closure = prepared(first), second and prepared(second)
+        own = LossDerivatives(parameters, closure, hessian_closure, self._keeps_graphs)
+        used = self._estimate(trained, own, (closure, hessian_closure))
+        loss, eps = float(own.loss), max(torch.finfo(x.dtype).eps for x in (own.loss, *parameters))
+        rounding = 10 * eps * abs(loss)
+        is_new = abs(loss - state.get("loss", loss)) > rounding
+        here = Iterate(read(parameters), loss, used.gradient, used.hvp, rounding, eps, loss_at)
+        here.is_new = is_new
+        if used is not own:
+            here.tilt = used.gradient - own.gradient
+        elif not is_new:
+            here.gradient_at = gradient_at
+        return plain[0], here
+
     def _estimate(
-        self, here: LossDerivatives, closure: Closure, hessian_closure: Closure | None
+        self, trained: Trained, here: LossDerivatives, closures: tuple[Closure, Closure | None]
     ) -> Derivatives:
         return here
-
-    def _adapt(
-        self, subproblem: Subproblem, closure: Closure, here: LossDerivatives, used: Derivatives
-    ) -> HomogeneousStep | None:
-        """Raise C_e until the loss falls as the model says, and lower it when the model is good."""
-        state, start, loss = self._state, read(self._parameters), float(here.loss)
-        rounding = 10 * torch.finfo(here.loss.dtype).eps * abs(loss)
-        c_e = state.get("c_e", 1.0)
-        if "previous" in state and abs(loss - state.get("loss", loss)) > rounding:
-            # A new minibatch. A step always looks good on the batch that it was fitted to, so
-            # let this one judge the last step.
-            c_e *= 0.7 if loss < self._loss_at(state["previous"], closure) else 1.5
-        elif state.get("model_was_good"):
-            c_e *= 0.4
-        c_e = min(max(c_e, C_E_RANGE[0]), C_E_RANGE[1])
-
-        for retry in range(MAX_RETRIES):
-            trial = c_e * 4.0**retry
-            step = subproblem.solve(Rule(trial, radius=self.param_groups[0]["radius"]))
-            new_loss = self._loss_at(start + step.direction, closure)
-            # With variance reduction, the model's slope is not this batch's.
-            actual = loss - new_loss - float((used.gradient - here.gradient) @ step.direction)
-            predicted = step.decrease - trial * step.norm**3 / 3
-            if math.isfinite(actual) and actual + rounding >= 0.1 * predicted:
-                was_good = actual + rounding > 0.9 * predicted
-                state.update(c_e=trial, loss=new_loss, model_was_good=was_good)
-                return step
-        state.update(c_e=trial, loss=loss, model_was_good=False)
-        return None
-
-    def _loss_at(self, point: Tensor, closure: Closure) -> float:
-        # Gradients stay on, for losses that differentiate inside the closure.
-        with self._moved_to(point), torch.enable_grad():
-            return float(closure().detach())
-
-    @contextmanager
-    def _moved_to(self, point: Tensor) -> Iterator[None]:
-        start = read(self._parameters)
-        write(self._parameters, point)
-        try:
-            yield
-        finally:
-            write(self._parameters, start)
 
 
 class VRHSODM(HSODM):
@@ -171,6 +189,8 @@ class VRHSODM(HSODM):
     at this point and the last. The period's graphs are kept, so memory grows with `period`.
     Graphs cannot be saved: the step after `load_state_dict` is a restart.
     """
+
+    _keeps_graphs = True
 
     def __init__(self, params: ParamsT, period: int = 5, **options: Any) -> None:
         check_count(period=period)
@@ -184,16 +204,31 @@ class VRHSODM(HSODM):
 
     @property
     def restarts_next(self) -> bool:
-        return self._recursion.restarts_next or "previous" not in self._state
+        return self._recursion.restarts_next or "previous" not in self._state(
+            Trained(self.param_groups)
+        )
 
     def _estimate(
-        self, here: LossDerivatives, closure: Closure, hessian_closure: Closure | None
+        self, trained: Trained, here: LossDerivatives, closures: tuple[Closure, Closure | None]
     ) -> Derivatives:
         def before() -> LossDerivatives:
-            with self._moved_to(self._state["previous"]):
-                return LossDerivatives(self._parameters, closure, hessian_closure)
+            with _moved(trained.parameters, self._state(trained)["previous"]):
+                return LossDerivatives(trained.parameters, *closures)
 
         if self.restarts_next:
             self._recursion.clear()
         self._recursion.update(here, before)
         return self._recursion
+
+
+@contextmanager
+def _moved(parameters: list[Tensor], point: Tensor) -> Iterator[None]:
+    """Through `.data`, so that the graph at the start is still good when we are back."""
+    values = [parameter.data for parameter in parameters]
+    start = read(values)
+    write(values, point)
+    try:
+        with torch.enable_grad():  # For losses that differentiate inside the closure.
+            yield
+    finally:
+        write(values, start)
