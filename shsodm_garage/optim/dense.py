@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from shsodm_garage.optim.checks import check_finite
+from shsodm_garage.optim.checks import NotFiniteError, check_finite
 from shsodm_garage.optim.lanczos import Operator, to_host
 from shsodm_garage.optim.subspace import Subspace
 
@@ -17,22 +17,30 @@ def full_hessian(hvp: Operator, like: Tensor) -> np.ndarray:
     return matrix / 2 + matrix.T / 2
 
 
-def typical_sizes(point: Tensor, hessian: np.ndarray, before: list[float] | None) -> np.ndarray:
+def typical_sizes(
+    point: Tensor, gradient: Tensor, hessian: np.ndarray, before: list[float] | None
+) -> np.ndarray:
     """The unit in which each variable's move is measured: its own size, of late.
 
-    A variable may be near 0 by chance. So its unit is raised, to 1 at most, until the loss is at
-    least a thousandth as sensitive to it as to any other.
+    A variable may be near 0 by chance. So its unit is raised, to 1 at most, until it covers the
+    variable's own Newton step, and the loss is a thousandth as sensitive to it as to any other.
     """
     sizes = np.maximum(abs(to_host(point)), 0.8 * np.array(before or 0.0))
-    sensitivity = np.sqrt(abs(hessian.diagonal()))
+    curvatures = abs(hessian.diagonal())
     with np.errstate(all="ignore"):
-        floor = np.fmin(1.0, 1e-3 * (sizes * sensitivity).max() / sensitivity)
-    return np.where(sizes > 0, np.maximum(sizes, floor), np.where(floor > 0, floor, 1.0))
+        felt = 1e-3 * (sizes * np.sqrt(curvatures)).max() / np.sqrt(curvatures)
+        floor = np.fmin(1.0, np.fmax(felt, abs(to_host(gradient)) / curvatures))
+    sizes = np.maximum(sizes, floor)
+    return np.where(sizes > 0, sizes, 1.0).clip(1e-100, 1e50)
 
 
 def whole_space(gradient: Tensor, hessian: np.ndarray, sizes: np.ndarray) -> Subspace:
     """The exact model, in the norm ‖d / sizes‖."""
-    values, vectors = np.linalg.eigh(hessian * sizes * sizes[:, None])
+    with np.errstate(over="ignore"):
+        scaled = hessian * sizes * sizes[:, None]
+    if not np.isfinite(scaled).all():
+        raise NotFiniteError("the Hessian, in the variables' own units, is not finite")
+    values, vectors = np.linalg.eigh(scaled)
     # An eigenvalue that is lost in rounding is no reason to move, nor to move far.
     largest = abs(values).max()
     lost = values > -10 * torch.finfo(gradient.dtype).eps * largest

@@ -42,12 +42,13 @@ def descend(
         saddle = models.negative_curvature()
         if saddle and (step := _escape(here, saddle, settings, state)):
             return step, Status.RUNNING
-        state["searched"] = small
+        state["searched"] = True
         if small:
             return None, Status.CONVERGED
         state["verdict"] = [slope, state.get("near", False)]
         return None, Status.PRECISION if state.get("near") else Status.STALLED
-    state["searched"] = small
+    if slope > 100 * gtol:  # A gradient that hovers about gtol does not earn a search at each dip.
+        state["searched"] = False
 
     if idle == PATIENCE - 2 and not state.get("held_back"):
         models.forget()  # What was learnt of the loss may be what is in the way.
@@ -89,7 +90,7 @@ def _adapt(
         step = model.solve(Rule(c_e, radius=settings.radius))
         cubic = c_e * step.norm * step.norm * step.norm / 3
         loss, fall = here.trial(step.direction)
-        if fall < 0.9 * (step.decrease - cubic) - here.rounding and isinstance(model, Subspace):
+        if isinstance(model, Subspace) and step.decrease > here.rounding:
             step, loss, fall = _corrected(here, model, step, loss, fall, settings)
         if math.isfinite(fall) and fall + here.rounding >= 0.1 * (step.decrease - cubic):
             break
@@ -121,14 +122,18 @@ def _corrected(
     fall: float,
     settings: Settings,
 ) -> tuple[HomogeneousStep, float, float]:
-    """A straight step climbs the side of a curved valley. One more gradient leads back down."""
+    """A straight step climbs the side of a curved valley. One more gradient leads back down.
+
+    That pays even after a good step: off the floor, H overstates the curvature along the valley.
+    """
     if not here.gradient_at or not step.converged or settings.radius or not math.isfinite(fall):
         return step, loss, fall
-    surprise = to_host(here.gradient_at(here.point + step.direction)) @ model.mix
-    shifted = model.curvatures + step.theta
+    across = model.curvatures > 100 * (step.theta + step.decrease / step.norm / step.norm)
+    if not across.any():
+        return step, loss, fall
     with np.errstate(all="ignore"):
-        taken = np.linalg.solve(model.mix, to_host(step.direction))
-        back = -(surprise + step.theta * taken) / (shifted + max(0.0, -step.ritz_min))
+        slopes = to_host(here.gradient_at(here.point + step.direction)) @ model.mix
+        back = np.where(across, -slopes / model.curvatures, 0.0)
     if math.hypot(*back) < step.norm / 2:
         direction = step.direction + model.lift(back)
         new_loss, new_fall = here.trial(direction)

@@ -94,7 +94,7 @@ class Models:
         here, settings, state = self._here, self._settings, self._state
         if settings.is_small(here.point) and settings.tol is None:
             hessian = dense.full_hessian(here.hvp, here.gradient)
-            sizes = dense.typical_sizes(here.point, hessian, state.get("sizes"))
+            sizes = dense.typical_sizes(here.point, here.gradient, hessian, state.get("sizes"))
             state["sizes"] = sizes.tolist()
             sizes = np.ones_like(sizes) if settings.radius else sizes
             model = dense.whole_space(here.gradient, hessian, sizes)
