@@ -1,7 +1,7 @@
 """A list of parameters as one vector, and a loss's derivatives with respect to it."""
 
-from collections.abc import Callable, Sequence
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 
 import torch
 from torch import Tensor
@@ -26,6 +26,19 @@ def write(parameters: Sequence[Tensor], vector: Tensor) -> None:
     pieces = vector.split([parameter.numel() for parameter in parameters])
     for parameter, piece in zip(parameters, pieces, strict=True):
         parameter.copy_(piece.view(parameter.shape))
+
+
+@contextmanager
+def moved(parameters: Sequence[Tensor], point: Tensor) -> Iterator[None]:
+    """Visit another point. Through `.data`, so that the graph at the start stays good."""
+    values = [parameter.data for parameter in parameters]
+    start = read(values)
+    write(values, point)
+    try:
+        with torch.enable_grad():  # For losses that differentiate inside the closure.
+            yield
+    finally:
+        write(values, start)
 
 
 def pull_back(

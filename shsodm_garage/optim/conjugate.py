@@ -13,11 +13,11 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from shsodm_garage.optim.checks import NotFiniteError
-from shsodm_garage.optim.lanczos import Operator, length, to_host
+from shsodm_garage.optim.lanczos import Operator, leftmost_eigenpair, length, to_host
 from shsodm_garage.optim.preconditioner import Preconditioner
 from shsodm_garage.optim.subspace import Subspace
 
-LEGS = 10
+LEGS, REFINEMENTS = 10, 16
 MISS_PROBABILITY = 1e-3  # That a random right-hand side hides an eigenvalue from a finished solve.
 
 
@@ -141,7 +141,7 @@ def descent_subspace(
 def negative_curvature(
     gradient: Tensor, hvp: Operator, tolerance: float, limit: float, seed: int
 ) -> Subspace | None:
-    """Directions that include curvature below −tolerance, or None if `limit` products find none.
+    """A direction of curvature below −tolerance, or None if `limit` products find none.
 
     While conjugate gradients meets only positive curvature, the residual's part along a negative
     eigenvector cannot shrink. A random vector has a part of about 1/√n along each, so a residual
@@ -167,6 +167,12 @@ def negative_curvature(
     if not path.bent:
         return None
     values, mix = path.eigenpairs()
-    if values[0] >= 0:
+    value, count = values[0] - shift, path.count
+    vector = start.new_tensor(mix[:, 0]) @ path.legs
+    if count < limit:  # The path ends where the curvature is barely negative. Lanczos deepens it.
+        lowest = leftmost_eigenpair(hvp, vector, None, value, 0.1, min(limit - count, REFINEMENTS))
+        value, vector, count = lowest.value, lowest.vector, count + lowest.hvp_count
+    if value >= -tolerance:
         return None
-    return Subspace(path.legs, mix, values - shift, to_host(path.legs @ gradient), path.count)
+    row = vector[None] / length(vector)
+    return Subspace(row, np.ones((1, 1)), np.array([value]), to_host(row @ gradient), count)

@@ -23,17 +23,25 @@ def descend(
 ) -> tuple[HomogeneousStep | None, Status]:
     """One step from `here`, if any lowers the loss, and the stopping test's verdict on `here`.
 
-    `state` carries everything from one call to the next. Its "loss" is that after the step.
+    `state` carries plain values from one call to the next, so that a `state_dict` can hold them:
+
+        loss, c_e       the loss after the last step, and the C_e that it took
+        relief          the factor that C_e has earned, if the loss stays the same
+        flat, still     the last step changed the loss, or x, by no more than rounding
+        held_back       it was flat only because C_e is high
+        searched        negative curvature has been looked for, since g was last large
+        near            at the last look, Newton's step was within rounding
+        final_slope     ‖g‖ where the precision ran out
     """
     models = Models(here, settings, state)
     slope, gtol = models.slope, models.gtol
     if here.is_new:
         state.pop("best_loss", None)
-    elif state.get("verdict") and state["verdict"][0] == slope:
-        return None, Status.PRECISION if state["verdict"][1] else Status.STALLED
+    elif state.get("final_slope") == slope:
+        return None, Status.PRECISION
     elif "c_e" in state:
         state["c_e"] *= state.get("relief", 1.0)
-    state.update(loss=here.loss, verdict=None, relief=1.0)
+    state.update(loss=here.loss, final_slope=None, relief=1.0)
     idle = idle_steps(state, here.loss, slope, here.rounding)
     stuck, small = slope == 0 or idle >= PATIENCE, slope <= gtol
 
@@ -41,20 +49,25 @@ def descend(
     if stuck or (small and not state.get("searched")):
         saddle = models.negative_curvature()
         if saddle and (step := _escape(here, saddle, settings, state)):
+            _start_afresh(state)
             return step, Status.RUNNING
         state["searched"] = True
         if small:
             return None, Status.CONVERGED
-        state["verdict"] = [slope, state.get("near", False)]
-        return None, Status.PRECISION if state.get("near") else Status.STALLED
+        if state.get("near"):
+            state["final_slope"] = slope
+            return None, Status.PRECISION
+        _start_afresh(state)  # For the caller who goes on regardless.
+        return None, Status.STALLED
     if slope > 100 * gtol:  # A gradient that hovers about gtol does not earn a search at each dip.
         state["searched"] = False
 
     if idle == PATIENCE - 2 and not state.get("held_back"):
-        models.forget()  # What was learnt of the loss may be what is in the way.
-    model = models.for_descent()
-    if model and idle == PATIENCE - 1:
-        state["near"] = is_near_minimum(model, here)
+        state.pop("memory", None)  # A stale preconditioner may be what is in the way.
+    last_try = idle == PATIENCE - 1
+    model = models.for_descent(last_try)
+    if model and last_try:
+        state["near"] = is_near_minimum(model, here, state["first_slope"])
     step = _adapt(here, model, settings, state) if model else None
     return step, Status.CONVERGED if small else Status.RUNNING
 
@@ -75,9 +88,14 @@ def fixed_step(
     # θ is at least the negative curvature, and without any it is at most √(C_e‖g‖).
     if models.slope <= models.gtol and step.theta <= 2 * math.sqrt(c_e * models.gtol):
         return step, Status.CONVERGED
+    short = step.norm <= math.sqrt(here.accuracy) * (1 + length(here.point))
+    if not short and step.decrease > here.rounding:  # No records are due from minibatches.
+        state.pop("best_loss", None)
+    state["still"] = here.is_negligible(step.direction)
     if idle_steps(state, here.loss, models.slope, here.rounding) < PATIENCE:
         return step, Status.RUNNING
-    return step, Status.PRECISION if is_near_minimum(model, here) else Status.STALLED
+    near = is_near_minimum(model, here, state["first_slope"])
+    return step, Status.PRECISION if near else Status.STALLED
 
 
 def _adapt(
@@ -153,9 +171,12 @@ def _escape(
             break
         loss, fall = here.trial(step.direction)
         if here.rounding + 0.1 * step.decrease < fall < math.inf:
-            for stale in ("c_e", "sizes", "best_loss"):
-                state.pop(stale, None)
-            state.update(loss=loss, searched=False, held_back=False, flat=False)
+            state["loss"] = loss
             return step
         c_e *= 4
     return None
+
+
+def _start_afresh(state: dict[str, Any]) -> None:
+    for key in ("c_e", "sizes", "best_loss", "searched", "held_back", "flat", "near"):
+        state.pop(key, None)

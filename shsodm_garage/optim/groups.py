@@ -36,7 +36,7 @@ class Trained:
         self.mask = [p.requires_grad and bool(group["lr"]) for p, group in everything]
         chosen = [pair for pair, moves in zip(everything, self.mask, strict=True) if moves]
         self.parameters: list[Tensor] = [p for p, _ in chosen]
-        self._rates = [float(group["lr"]) for _, group in chosen]
+        self.rates = [float(group["lr"]) for _, group in chosen]
         self._decays = [(p, float(g["weight_decay"])) for p, g in chosen if g["weight_decay"]]
         kinds = {p.dtype for p in self.parameters}
         if kinds and (
@@ -50,10 +50,10 @@ class Trained:
 
     def scaled(self, direction: Tensor) -> Tensor:
         """The step, with each group's part multiplied by its learning rate."""
-        if set(self._rates) == {1.0}:
+        if set(self.rates) == {1.0}:
             return direction
         pieces = direction.split([p.numel() for p in self.parameters])
-        return torch.cat([rate * piece for rate, piece in zip(self._rates, pieces, strict=True)])
+        return torch.cat([rate * piece for rate, piece in zip(self.rates, pieces, strict=True)])
 
     def penalised(self, closure: Closure, plain: list[Tensor]) -> Closure:
         """The loss with weight decay's ½ λ‖x‖². `plain` collects its values without."""

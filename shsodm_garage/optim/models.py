@@ -89,8 +89,8 @@ class Models:
         state["first_slope"] = state.get("first_slope") or self.slope
         self.gtol = settings.gradient_tolerance(here.point, state["first_slope"])
 
-    def for_descent(self) -> Subspace | Subproblem | None:
-        """The model for an ordinary step. Sets the first C_e, to allow a step about as long as x."""
+    def for_descent(self, last_try: bool) -> Subspace | Subproblem | None:
+        """The model for an ordinary step. On the last try it reaches to Newton's, for any C_e."""
         here, settings, state = self._here, self._settings, self._state
         if settings.is_small(here.point) and settings.tol is None:
             hessian = dense.full_hessian(here.hvp, here.gradient)
@@ -100,24 +100,19 @@ class Models:
             model = dense.whole_space(here.gradient, hessian, sizes)
             state.setdefault("c_e", 30 * math.hypot(*model.gradient))  # A fifth of x, or less.
             return model
-        if "c_e" not in state:
+        if "c_e" not in state:  # The first step is no longer than x, in any unit of the loss.
             reach = max(1.0, length(here.point))
             state["c_e"] = self.slope / reach / reach
         if settings.tol is not None:
             return self.exact()
+        c_e, thorough = (0.0, True) if last_try else (state["c_e"], state.get("flat", False))
         for _ in range(2):
             preconditioner = Preconditioner(state.setdefault("memory", {}), here.gradient)
-            model = conjugate.descent_subspace(
-                here.gradient,
-                self.slope,
-                here.hvp,
-                preconditioner,
-                state["c_e"],
-                self._limit,
-                state.get("flat", False),
+            legs = conjugate.descent_subspace(
+                here.gradient, self.slope, here.hvp, preconditioner, c_e, self._limit, thorough
             )
-            if model:
-                return model
+            if legs:
+                return legs
             del state["memory"]  # Rounding has spoilt it.
         return None
 
@@ -136,8 +131,3 @@ class Models:
         hessian = dense.full_hessian(here.hvp, here.gradient)
         model = dense.whole_space(here.gradient, hessian, np.ones(len(hessian)))
         return model if model.curvatures[0] < -self.gtol else None
-
-    def forget(self) -> None:
-        self._state.pop("memory", None)
-        if self._state.pop("sizes", None):
-            self._state.pop("c_e", None)

@@ -63,7 +63,8 @@ class ArrayObjective:
         self.counts = {"nfev": 0, "njev": 0, "nhev": 0}
         self.eps, self.accuracy = EPS, EPS if jac else EPS ** (2 / 3)
         self._fun, self._args, self._jac, self._hess, self._hessp = fun, args, jac, hess, hessp
-        self._like, self._last = like, (np.empty(0), None)
+        self._like = like
+        self._last: tuple[np.ndarray, ...] = (np.empty(0),) * 2  # x and g, if fun gives both.
 
     def export(self, vector: Tensor) -> Any:
         return vector.numpy().reshape(self._like.shape).copy()

@@ -1,15 +1,21 @@
 """The method as a `torch.optim.Optimizer`, for any twice-differentiable loss."""
 
 import copy
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from shsodm_garage.optim.autograd import Closure, LossDerivatives, evaluate, pull_back, read, write
+from shsodm_garage.optim.autograd import (
+    Closure,
+    LossDerivatives,
+    evaluate,
+    moved,
+    pull_back,
+    read,
+    write,
+)
 from shsodm_garage.optim.checks import check_count, check_positive
 from shsodm_garage.optim.closures import repeatable, twice_differentiable
 from shsodm_garage.optim.descent import C_E_RANGE, MAX_RETRIES, descend, fixed_step, judge_last_step
@@ -74,8 +80,8 @@ class HSODM(torch.optim.Optimizer):
         for group in (self.defaults, *self.param_groups):
             for key, value in {"lr": 1.0, "weight_decay": 0.0, "gtol": None}.items():
                 group.setdefault(key, value)
-        for key, values in self.state.items():  # Steps write into it, so it must be ours alone.
-            self.state[key] = copy.deepcopy(values)
+        for owner, values in self.state.items():  # Steps write into it: it must be ours alone.
+            self.state[owner] = copy.deepcopy(values)
         self.status = Status.RUNNING
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
@@ -115,6 +121,10 @@ class HSODM(torch.optim.Optimizer):
                 return evaluate(twice_differentiable(closure)).detach()
         state = self._state(trained)
         settings = Settings(*(options[key] for key in SHARED[1:]))
+        asked = [*trained.rates, *vars(settings).values()]
+        if state.get("asked") != asked:  # What was out of reach may not be so now.
+            state.pop("best_loss", None)
+            state.update(asked=asked, final_slope=None)
         loss, here = self._iterate(trained, state, closure, hessian_closure)
 
         if options["c_e"] is not None:
@@ -154,11 +164,11 @@ class HSODM(torch.optim.Optimizer):
             return trained.penalised(safe, plain)
 
         def loss_at(point: Tensor) -> float:
-            with _moved(parameters, point):
+            with moved(parameters, point):
                 return float(closure().detach())
 
         def gradient_at(point: Tensor) -> Tensor:
-            with _moved(parameters, point):
+            with moved(parameters, point):
                 return pull_back(closure(), parameters, None)
 
         closure, hessian_closure = prepared(first), second and prepared(second)
@@ -212,23 +222,10 @@ class VRHSODM(HSODM):
         self, trained: Trained, here: LossDerivatives, closures: tuple[Closure, Closure | None]
     ) -> Derivatives:
         def before() -> LossDerivatives:
-            with _moved(trained.parameters, self._state(trained)["previous"]):
+            with moved(trained.parameters, self._state(trained)["previous"]):
                 return LossDerivatives(trained.parameters, *closures)
 
         if self.restarts_next:
             self._recursion.clear()
         self._recursion.update(here, before)
         return self._recursion
-
-
-@contextmanager
-def _moved(parameters: list[Tensor], point: Tensor) -> Iterator[None]:
-    """Through `.data`, so that the graph at the start is still good when we are back."""
-    values = [parameter.data for parameter in parameters]
-    start = read(values)
-    write(values, point)
-    try:
-        with torch.enable_grad():  # For losses that differentiate inside the closure.
-            yield
-    finally:
-        write(values, start)

@@ -39,13 +39,15 @@ def idle_steps(state: dict[str, Any], loss: float, slope: float, rounding: float
     return state["idle"]
 
 
-def is_near_minimum(model: Subspace | Subproblem, here: Iterate) -> bool:
+def is_near_minimum(model: Subspace | Subproblem, here: Iterate, first_slope: float) -> bool:
     """Whether Newton's step would change only the later half of the digits, of f or of x."""
     digits, size = math.sqrt(here.accuracy), 1 + length(here.point)
+    # A loss that tends to 0 keeps the rounding of the terms that cancel in it.
+    slight = max(digits * abs(here.loss), here.accuracy * min(1.0, first_slope))
     if isinstance(model, Subproblem):
         step = model.solve(Rule(radius=size))
-        return step.decrease <= digits * abs(here.loss) or step.norm <= digits * size
+        return step.decrease <= slight or step.norm <= digits * size
     with np.errstate(all="ignore"):
         newton = np.where(model.gradient == 0, 0.0, model.gradient / abs(model.curvatures))
         fall, norm = float(newton @ model.gradient), float(model.lift(newton).norm())
-    return fall <= digits * abs(here.loss) or norm <= digits * size
+    return fall <= slight or norm <= digits * size
