@@ -1,0 +1,1 @@
+"""HSODM against the optimisers of SciPy and torch, on problems outside RL."""
