@@ -63,13 +63,15 @@ def evaluate(arguments: argparse.Namespace) -> None:
     if arguments.best:
         best = SavedRun(folder).best
         print(f"The best epoch returned {best['return']:.1f}, at {best['steps']:,} steps.")
-    returns = evaluate.evaluate(folder, policy, arguments.episodes, seed, deterministic)
+    returns = evaluate.evaluate(
+        folder, policy, arguments.episodes, seed, deterministic, best=arguments.best
+    )
     print(
         f"Mean return {returns.mean():.1f} over {len(returns)} episodes "
         f"(std {returns.std():.1f}, min {returns.min():.1f}, max {returns.max():.1f})"
     )
     if arguments.video:
-        evaluate.record_video(folder, policy, arguments.video, seed, deterministic)
+        evaluate.record_video(folder, policy, arguments.video, seed, deterministic, arguments.best)
         print(f"Video: {arguments.video}")
 
 

@@ -39,6 +39,7 @@ class CriticAlgorithm(Algorithm):
         policy: A torch `StochasticPolicy` on the CPU, Gaussian or over discrete actions.
         sampler: Any garage `Sampler`.
         round_steps: Environment steps for each round.
+        warmup_steps: Steps before the policy first moves, for one that is trained already.
         radius: The bound on a step's mean KL divergence, with six action dimensions.
         hessian: "critic", or "zero" as a control.
         fisher_steps: The dimension of the Krylov space that a step is solved in.
@@ -48,7 +49,7 @@ class CriticAlgorithm(Algorithm):
         **options: As for `CriticEstimator`.
 
     Attributes:
-        last_fault: Why the latest update left the policy as it was, or None if it did not.
+        last_fault: Why the policy is being left as it is, or None once a round has gone well.
     """
 
     COLUMNS = (
@@ -65,6 +66,7 @@ class CriticAlgorithm(Algorithm):
         sampler: Sampler,
         *,
         round_steps: int = 250,
+        warmup_steps: int = 0,
         radius: float = 0.2,
         hessian: str = "critic",
         fisher_steps: int = 10,
@@ -73,6 +75,7 @@ class CriticAlgorithm(Algorithm):
         **options: Any,
     ) -> None:
         check_count(round_steps=round_steps, fisher_steps=fisher_steps)
+        check_count(warmup_steps=warmup_steps or None)
         check_positive(radius=radius, fisher_damping=fisher_damping)
         check_choice("hessian", hessian, ("critic", "zero"))
         check_policy(policy, env_spec)
@@ -81,7 +84,7 @@ class CriticAlgorithm(Algorithm):
         self.max_episode_length = env_spec.max_episode_length
         self._round_steps, self._radius, self._hessian = round_steps, radius, hessian
         self._fisher_steps, self._fisher_damping = fisher_steps, fisher_damping
-        self._device = resolve_device(device)
+        self._warmup_steps, self._device = warmup_steps, resolve_device(device)
         self._estimator = CriticEstimator(env_spec, policy, device=self._device, **options)
 
     @property
@@ -94,27 +97,26 @@ class CriticAlgorithm(Algorithm):
 
     def update(self, episodes: EpisodeBatch) -> Row:
         """Replay the episodes, and take the rounds that they pay for. The row is the last one's."""
-        row = dict.fromkeys(self.COLUMNS, np.nan) | {"Step/Accepted": 0, "Step/Finite": 1}
-        began, directing, estimator = time.perf_counter(), 0.0, self._estimator
+        row = dict.fromkeys(self.COLUMNS, np.nan) | {"Step/Accepted": 0, "Time/Direction": 0.0}
+        began, estimator = time.perf_counter(), self._estimator
         # The rounds work on a copy, so that a fault in any of them leaves the policy untouched.
-        policy, rounds_done = (
-            copy_of(self.policy).to(self._device),
-            estimator.steps // self._round_steps,
-        )
+        policy, before = copy_of(self.policy).to(self._device), estimator.steps
         try:
             estimator.add(episodes)
             update_normalisers(policy, as_input(policy, flat_observations(episodes)))
-            for _ in range(estimator.steps // self._round_steps - rounds_done):
+            for _ in range(before // self._round_steps, estimator.steps // self._round_steps):
                 row |= estimator.fit(policy)
-                fitted = time.perf_counter()
-                row |= self._improve(policy)
-                directing += time.perf_counter() - fitted
-            self.policy.load_state_dict(policy.state_dict())
-            self.last_fault = None
+                fitted, self.last_fault = time.perf_counter(), None
+                if estimator.steps >= self._warmup_steps:
+                    row |= self._improve(policy)
+                    row["Time/Direction"] += time.perf_counter() - fitted
         except NotFiniteError as error:
             logger.log(f"Step skipped and policy left as it was: {error}")
-            row, self.last_fault = row | {"Step/Accepted": 0, "Step/Finite": 0}, str(error)
-        return row | {"Time/Direction": directing, "Time/Update": time.perf_counter() - began}
+            row["Step/Accepted"], self.last_fault = 0, str(error)
+        if self.last_fault is None:
+            self.policy.load_state_dict(policy.state_dict())
+        seconds = time.perf_counter() - began
+        return row | {"Step/Finite": int(self.last_fault is None), "Time/Update": seconds}
 
     def _improve(self, policy: Any) -> Row:
         """Algorithm 3's body: estimate g and H, solve for d, and move to x + d."""
@@ -138,11 +140,16 @@ class CriticAlgorithm(Algorithm):
         return self._radius * dimensions**DIMENSION_POWER * trust
 
     def state_dict(self) -> dict[str, Any]:
-        return {"policy": self.policy.state_dict(), "estimator": self._estimator.state_dict()}
+        return {
+            "policy": self.policy.state_dict(),
+            "estimator": self._estimator.state_dict(),
+            "fault": self.last_fault,
+        }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.policy.load_state_dict(state["policy"])
         self._estimator.load_state_dict(state["estimator"])
+        self.last_fault = state["fault"]
 
 
 def _move(here: CriticDerivatives, direction: Tensor, max_kl: float) -> Row:

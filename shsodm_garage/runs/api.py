@@ -61,6 +61,8 @@ def resume(
         **logistics: New values of `steps`, `workers` or `device`.
     """
     _check_callback(callback)
+    if others := logistics.keys() - {"steps", "workers", "device"}:
+        raise UserError(f"only steps, workers and device can change on resuming, not {min(others)}")
     folder, factory = RunFolder(Path(run_folder)), _factory(env)
     if isinstance(env, str) and env != (task := folder.read_config().env):
         raise UserError(f"{folder.path} was trained on {task}, not {env}")
@@ -84,7 +86,7 @@ def evaluate(
     """
     policy = evaluation.load_policy(run_folder, env, best)
     return evaluation.evaluate(
-        Path(run_folder), policy, episodes, seed, deterministic, _factory(env)
+        Path(run_folder), policy, episodes, seed, deterministic, _factory(env), best
     )
 
 

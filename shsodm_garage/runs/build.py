@@ -65,6 +65,10 @@ def make_env(config: BaseConfig, factory: Any = None, **extra_kwargs: Any) -> Gy
             raise UserError(str(error)) from error
     if factory is not None and config.env not in (FACTORY, factory_label(env)):
         raise UserError(f"this run's task is {config.env}, not {factory_label(env)}")
+    if env.task is factory:
+        env._is_closed = True  # The caller's to close, and garage would do so on deletion.
+    if config.init_from:
+        SavedRun(config.init_from).restore_wrappers(env)
     return env
 
 
@@ -79,6 +83,14 @@ def factory_label(env: GymnasiumEnv) -> str:
 
 
 def make_policy(config: BaseConfig, env_spec: EnvSpec) -> Any:
+    """A new policy, or with `init_from` that run's."""
+    policy = _new_policy(config, env_spec)
+    if config.init_from:
+        _start_from(SavedRun(config.init_from), config, policy, env_spec)
+    return policy
+
+
+def _new_policy(config: BaseConfig, env_spec: EnvSpec) -> Any:
     sizes, normalise, gain = config.hidden_sizes, config.normalise_observations, config.hidden_gain
     if hasattr(env_spec.action_space, "n"):
         return policies.CategoricalMLPPolicy(env_spec, sizes, normalise, hidden_gain=gain)
@@ -131,8 +143,6 @@ def build(config: BaseConfig, concurrent_runs: int = 1, factory: Any = None) -> 
         check_memory(config, env.spec, concurrent_runs)
         resolve_device(config.device)
         policy = make_policy(config, env.spec)
-        if config.init_from:
-            _start_from(SavedRun(config.init_from), config, policy, env.spec)
         sampler = BatchedSampler(
             policy, env, n_envs=config.n_envs, n_workers=config.workers, seed=config.seed
         )

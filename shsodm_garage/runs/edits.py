@@ -61,10 +61,9 @@ def _leaves(
     elif isinstance(value, int | float | np.number):
         yield path, f"{value:.15g}"
     elif isinstance(value, Tensor):
-        yield (
-            path,
-            _digest(value.detach().cpu().double().numpy()) + " frozen" * (not value.requires_grad),
-        )
+        yield path, f"{value.dtype} {tuple(value.shape)}" + " frozen" * (not value.requires_grad)
+        # Other first values do not stop a saved policy from loading, so they are named apart.
+        yield ("weights", *path), _digest(value.detach().cpu().double().numpy())
     elif isinstance(value, np.ndarray) and value.dtype != object:
         yield path, _digest(value)
     elif isinstance(value, mujoco.MjModel):

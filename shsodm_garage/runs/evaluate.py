@@ -1,11 +1,13 @@
 """Load a saved policy, score it, and film it."""
 
+import copy
 import importlib.util
 import os
 import subprocess
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
@@ -43,7 +45,7 @@ def opened(
 ) -> Iterator[tuple[Any, GymnasiumEnv]]:
     """A run's policy and its task. The arguments are `load_policy`'s."""
     saved = SavedRun(run_folder)
-    config, factory = saved.config, None if isinstance(env, str) else env
+    config, factory = saved.config_from_here, None if isinstance(env, str) else env
     saved.check_unedited("loaded", ("env", "policy"))
     if isinstance(env, str) and env != config.env:
         raise UserError(f"{saved.folder.path} was trained on {config.env}, not {env}")
@@ -63,13 +65,25 @@ def evaluate(
     seed: int = 0,
     deterministic: bool = False,
     factory: Any = None,
+    best: bool = False,
 ) -> np.ndarray:
-    """The policy's returns on episodes that training has not seen."""
+    """The policy's returns on episodes that training has not seen.
+
+    `best` says that it is the run's best policy, whose wrappers had other statistics.
+    """
+    if not (isinstance(episodes, Integral) and episodes >= 1):
+        raise UserError(f"episodes must be a whole number of at least 1, not {episodes!r}")
+    if not (isinstance(seed, Integral) and 0 <= seed < EVALUATION_SEEDS):
+        raise UserError(
+            f"seed must be a whole number from 0 to {EVALUATION_SEEDS - 1}, not {seed!r}"
+        )
     saved = SavedRun(path)
     with borrowed_process():
         set_seed(EVALUATION_SEEDS + seed)  # For tasks that draw from the global streams.
-        with closing_ours(make_env(saved.config, factory), factory) as env:
-            saved.restore_wrappers(env)
+        task = make_env(saved.config_from_here, factory)
+        is_callers = factory is task or factory is task.task  # Then its statistics must not move.
+        with closing(copy.deepcopy(task) if is_callers else task) as env:
+            saved.restore_wrappers(env, best)
             actor = Likeliest(policy) if deterministic else policy
             sampler = BatchedSampler(actor, env, seed=EVALUATION_SEEDS + seed)
             try:
@@ -101,15 +115,20 @@ def check_video(video: Path) -> None:
 
 
 def record_video(
-    path: Path, policy: Any, video: Path, seed: int = 0, deterministic: bool = False
+    path: Path,
+    policy: Any,
+    video: Path,
+    seed: int = 0,
+    deterministic: bool = False,
+    best: bool = False,
 ) -> None:
     """Film one episode, without a screen, as an .mp4 or a .gif."""
     check_video(video)
     import imageio_ffmpeg
 
     saved = SavedRun(path)
-    env = make_env(saved.config, render_mode="rgb_array")
-    saved.restore_wrappers(env)
+    env = make_env(saved.config_from_here, render_mode="rgb_array")
+    saved.restore_wrappers(env, best)
     if hasattr(env.task.unwrapped, "mujoco_renderer"):
         os.environ["MUJOCO_GL"] = _working_gl_backend()
     env.seed(EVALUATION_SEEDS + seed)

@@ -15,7 +15,7 @@ from shsodm_garage.runs import machine
 from shsodm_garage.runs.build import Parts, build
 from shsodm_garage.runs.edits import find_edits
 from shsodm_garage.runs.run import failures_named
-from shsodm_garage.runs.saved import SavedRun, resolve_start
+from shsodm_garage.runs.saved import resolve_start
 from shsodm_garage.runs.trainer import RunTrainer
 from shsodm_garage.settings.config import CONFIGS, BaseConfig
 from shsodm_garage.settings.resolve import parse_assignments, validate
@@ -42,8 +42,6 @@ class LauncherTrainer:
             key: x for key, x in {"steps": steps, "batch_size": batch_size}.items() if x is not None
         }
         config = validate(self._config.model_dump() | changes)
-        if config.init_from:
-            SavedRun(config.init_from).load_into(algo.policy, env.spec)
         edits = find_edits(config, env, algo)
         for output in [o for o in logger._outputs if isinstance(o, CsvOutput | TensorBoardOutput)]:
             output.close()  # The run writes these files itself, in a way that can be resumed.

@@ -16,11 +16,18 @@ from shsodm_garage.settings.resolve import read_values, resolve
 from shsodm_garage.store.folder import GARAGE_SNAPSHOT, SNAPSHOT, RunFolder
 from shsodm_garage.store.snapshot import load_snapshot
 
+WARMUP_STEPS = 20_000  # A blank critic's slopes would undo what a trained policy knows.
+
 
 class SavedRun:
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.folder = RunFolder(Path(path))
         self.config = self.folder.read_config()
+
+    @property
+    def config_from_here(self) -> BaseConfig:
+        """For parts that are about to be loaded, and so need no other run to start from."""
+        return self.config.model_copy(update={"init_from": None})
 
     @cached_property
     def snapshot(self) -> dict[str, Any]:
@@ -49,9 +56,11 @@ class SavedRun:
                 f"these observation and action spaces: {str(error).splitlines()[-1].strip()}"
             ) from None
 
-    def restore_wrappers(self, env: GymnasiumEnv) -> None:
+    def restore_wrappers(self, env: GymnasiumEnv, best: bool = False) -> None:
         """Give wrappers such as `NormalizeObservation` the statistics that the policy knows."""
-        for moments in self.snapshot.get("sampler", {}).get("moments", [])[:1]:
+        for moments in (self.best if best else self.snapshot.get("sampler", {})).get("moments", [])[
+            :1
+        ]:
             if len(moments) != len(read_moments(env.task)):
                 raise UserError(f"{self.folder.path} had other normalising wrappers")
             write_moments(env.task, moments)
@@ -89,9 +98,10 @@ def resolve_start(file: Path | None = None, **overrides: Any) -> BaseConfig:
     keys = list(POLICY_KEYS)
     if values.get("env") is None and not source.has_factory and ":" not in source.env:
         keys += ["env", "env_kwargs", "horizon"]
-    return resolve(
-        file, **{key: getattr(source, key) for key in keys if key not in values}, **overrides
-    )
+    taken = {key: getattr(source, key) for key in keys}
+    if resolve(file, **taken | values).estimator == "critic":
+        taken["warmup_steps"] = WARMUP_STEPS
+    return resolve(file, **taken | values)
 
 
 def describe_spaces(env_spec: EnvSpec) -> dict[str, str]:

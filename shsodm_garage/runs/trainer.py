@@ -21,7 +21,7 @@ from shsodm_garage.runs.build import Parts, build_seeded
 from shsodm_garage.runs.process import own_log, own_random_streams
 from shsodm_garage.runs.saved import describe_spaces
 from shsodm_garage.runs.signals import stop_requests
-from shsodm_garage.sampling import WorkerError
+from shsodm_garage.sampling import BatchedSampler, WorkerError
 from shsodm_garage.settings.config import BaseConfig
 from shsodm_garage.store.folder import (
     FORMAT_VERSION,
@@ -107,7 +107,7 @@ class RunTrainer(Trainer):
         next_save = time.monotonic() + config.snapshot_seconds
         while self.total_env_steps < config.steps and goes_on and not self._signals:
             began, cpu_began = time.perf_counter(), time.process_time()
-            sampled_by = copy.deepcopy(self._algo.policy.state_dict())
+            sampled_by = self._acting_state()
             yield self.step_itr
             tabular.record(STEPS, int(self.total_env_steps))
             tabular.record("Time/Epoch", time.perf_counter() - began)
@@ -117,8 +117,7 @@ class RunTrainer(Trainer):
             logger.dump_all(self.step_itr)
             tabular.clear()
             if row[RETURN] > (self._best["return"] if self._best else -math.inf):
-                self._best = {
-                    "policy": sampled_by,
+                self._best = sampled_by | {
                     "return": float(row[RETURN]),
                     "steps": row[STEPS],
                 }
@@ -146,6 +145,12 @@ class RunTrainer(Trainer):
         save_snapshot(self._folder, state | self._state_of_parts())
         if self._saves_for_garage:
             self._save_for_garage()
+
+    def _acting_state(self) -> dict[str, Any]:
+        """The policy, and the statistics of any wrappers that normalise what it sees."""
+        is_ours = isinstance(self._sampler, BatchedSampler)
+        moments = self._sampler.state_dict()["moments"] if is_ours else []
+        return {"policy": copy.deepcopy(self._algo.policy.state_dict()), "moments": moments}
 
     def _state_of_parts(self) -> dict[str, Any]:
         return {"algorithm": self._algo.state_dict(), "sampler": self._sampler.state_dict()}

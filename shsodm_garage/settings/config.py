@@ -198,6 +198,7 @@ class CriticConfig(BaseConfig):
     critic_minibatch_size: Count = 256
     replay_size: Annotated[Count, Field(ge=100)] = 400_000
     round_steps: Count = 250
+    warmup_steps: Annotated[int, Field(ge=0), Number] = 0
     radius: Positive = 0.2
     hessian: Annotated[Literal["critic", "zero"], Lower] = "critic"
     step_states: Count = 640

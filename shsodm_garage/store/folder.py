@@ -69,7 +69,10 @@ class RunFolder:
     @contextmanager
     def locked(self) -> Iterator[None]:
         """Hold the folder for this process. The system lets go if the process dies."""
-        self.path.mkdir(parents=True, exist_ok=True)
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise UserError(f"cannot make the folder {self.path}: {error.strerror}") from None
         # The wait covers the moment that a killed run's workers take to follow it.
         lock = FileLock(self.path / LOCK, timeout=2)
         try:

@@ -152,15 +152,16 @@ def test_a_diverged_critic_is_named_and_the_last_good_policy_stays(tmp_path, mon
 
     def raise_the_rate(row):
         algo = trainers[0]._algo
-        if not good:
-            good.append(copy.deepcopy(algo.policy.state_dict()))
+        if not good and row["Step/Accepted"]:
+            good.append(copy.deepcopy(dict(algo.policy.named_parameters())))
             algo._estimator.critic._optimizer.param_groups[0]["lr"] = 1e4
 
-    settings = {"preset": "critic", "batch_size": 100, "horizon": 20, **SMALL_CRITIC}
+    settings = {"preset": "critic", "batch_size": 40, "horizon": 20, **SMALL_CRITIC}
     with pytest.raises(UserError, match="the critic diverged"):
         shsodm_garage.train(Target, out=tmp_path, callback=raise_the_rate, **settings)
     assert "the critic diverged" in capsys.readouterr().err
-    torch.testing.assert_close(shsodm_garage.load_policy(tmp_path, Target).state_dict(), good[0])
+    kept = shsodm_garage.load_policy(tmp_path, Target)
+    torch.testing.assert_close(dict(kept.named_parameters()), good[0])
 
 
 def test_the_configs_defaults_are_the_constructors():
@@ -191,3 +192,28 @@ def test_bad_settings_are_named(tmp_path, settings, message):
     with pytest.raises(UserError, match=message):
         run.train(tiny_config(**{"preset": "critic"} | settings), tmp_path / "run")
     assert not (tmp_path / "run").exists()
+
+
+def test_a_wild_last_observation_and_a_float64_default_do_no_harm():
+    class Exploding(Delayed):
+        def step(self, action):
+            observation, reward, terminated, *rest = super().step(action)
+            return observation + 1e12 * terminated, reward, terminated, *rest
+
+    env = GymnasiumEnv(lambda: Exploding(BOX), 2)
+    torch.set_default_dtype(torch.float64)
+    try:
+        assert success(env, DiagonalGaussianMLPPolicy(env.spec, (8,))) > 0.85
+    finally:
+        torch.set_default_dtype(torch.float32)
+
+
+def test_a_saved_policy_waits_for_its_critic_and_keeps_its_precision(tmp_path):
+    small = {"horizon": 20, "batch_size": 200, "steps": 400}
+    source = shsodm_garage.train(Target, out=tmp_path / "a", init_std=0.01, **small)
+    small |= {"preset": "critic", "init_from": source, **SMALL_CRITIC}
+    waiting = shsodm_garage.train(Target, out=tmp_path / "b", **small)
+    assert waiting.policy.network[1].weight.equal(source.policy.network[1].weight)
+    moved = shsodm_garage.train(Target, out=tmp_path / "c", warmup_steps=0, **small)
+    assert not moved.policy.network[1].weight.equal(source.policy.network[1].weight)
+    assert moved.policy.log_std.exp().max() < 0.02

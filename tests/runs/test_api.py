@@ -1,3 +1,4 @@
+import gc
 import random
 import shutil
 import signal
@@ -248,11 +249,38 @@ def test_evaluation_uses_the_statistics_that_a_wrapper_learnt(tmp_path):
     def factory():
         return Watched(Target())
 
-    run = train(factory, tmp_path)
+    run = train(factory, tmp_path / "run")
     counts.clear()
     shsodm_garage.evaluate(run, factory, episodes=1)
     assert counts[0] > 600
+    mine = factory()
+    shsodm_garage.evaluate(run, mine, episodes=1)
+    assert mine.obs_rms.count < 1
+    counts.clear()
+    shsodm_garage.evaluate(run, factory, episodes=1, best=True)
+    assert counts[0] < 600
+    counts.clear()
+    train(factory, tmp_path / "on", init_from=run)
+    assert min(counts) > 600
     with pytest.raises(UserError, match="normalising wrappers"):
         shsodm_garage.evaluate(run, Target)
     with pytest.raises(UserError, match="wrapper normalises"):
         shsodm_garage.export(run, tmp_path / "policy.onnx", factory)
+
+
+def test_the_callers_instance_stays_open_and_bad_input_is_named(tmp_path, monkeypatch):
+    closed = []
+    monkeypatch.setattr(Target, "close", lambda self: closed.append(self))
+    mine = Target()
+    run = train(mine, tmp_path / "run")
+    gc.collect()
+    assert {task is mine for task in closed} == {False}
+    for call, message in [
+        (lambda: shsodm_garage.resume(run, mine, preset="paper"), "not preset"),
+        (lambda: shsodm_garage.evaluate(run, mine, episodes=0), "episodes must be"),
+        (lambda: shsodm_garage.evaluate(run, mine, seed=-1), "seed must be"),
+        (lambda: train(mine, run.path / "config.yaml/inside"), "cannot make the folder"),
+        (lambda: train(mine, tmp_path / "other", callback=3), "callback must be"),
+    ]:
+        with pytest.raises(UserError, match=message):
+            call()

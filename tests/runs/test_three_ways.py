@@ -100,7 +100,11 @@ def test_a_killed_launcher_resumes_to_the_same_curve(tmp_path, number):
 
 
 EDITS = {
-    "policy": ("policy = build.make_policy(config, env.spec)", "; policy.log_std.data -= 1"),
+    "policy": (
+        "make_policy(config, env.spec)",
+        "; policy.network[2] = __import__('torch').nn.ReLU()",
+    ),
+    "weights.policy": ("make_policy(config, env.spec)", "; policy.log_std.data -= 1"),
     "env": ("env = build.make_env(config)", "; env.task.unwrapped.model.opt.gravity[2] = -3"),
     "algorithm.radius": ("policy, baseline, sampler)", "; algo._radius = 0.5"),
     "sampler": (
@@ -132,3 +136,13 @@ def test_a_launcher_copied_from_the_first_release_still_runs(tmp_path, whole):
         for p in (tmp_path / "run", whole.path)
     ]
     assert returns[0] == returns[1][:2]
+
+
+def test_launchers_new_and_copied_start_from_a_saved_policy(tmp_path, whole):
+    flags = ["--algo", "trpo", "--init-from", whole.path, "--steps", 100, *FLAGS]
+    old = shutil.copy(ROOT / "tests/data/format-1/launcher.py.txt", tmp_path / "hopper.py")
+    launch(old, "--out", tmp_path / "old", *flags)
+    launch(LAUNCHER, "--out", tmp_path / "new", *flags)
+    assert shsodm_garage.resume(tmp_path / "new", steps=200).policy.network[0].count >= 800
+    first = [results(tmp_path / name)[0]["Policy/Entropy"] for name in ("old", "new")]
+    assert first[0] == first[1]

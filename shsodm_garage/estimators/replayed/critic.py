@@ -42,7 +42,10 @@ class Critic:
         device: torch.device,
     ) -> None:
         self._arguments = observation_size, actions, hidden_sizes, learning_rate, device
-        self._actions, self.normaliser = actions, ObservationNormaliser(observation_size).to(device)
+        self._actions, self.normaliser = (
+            actions,
+            ObservationNormaliser(observation_size).float().to(device),
+        )
         if isinstance(actions, Box):
             inputs, self._n_values = observation_size + actions.size, 1
             outputs = 2 + min(observation_size, MODEL_OUTPUTS)
@@ -88,7 +91,7 @@ class Critic:
         goals = ((targets - self.mean) / self.std)[:, None]
         inputs = self._inputs(states[:-1].flatten(0, 1), actions)
         if isinstance(self._actions, Choices):
-            weights = torch.zeros(len(goals), self._n_values, device=goals.device)
+            weights = goals.new_zeros(len(goals), self._n_values)
             weights.scatter_(1, self._actions.number(actions), 1.0)
         else:
             changes = states[..., :MODEL_OUTPUTS].diff(dim=0)
@@ -159,7 +162,7 @@ def lambda_returns(rows: Rows, values: Tensor, discount: float, trace: float) ->
 
     G_t = r_t + γ ((1 − λ) V_{t+1} + λ G_{t+1}), and G = V where an episode or the stretch ends.
     """
-    values, traces = values * rows.has_value, trace * rows.is_step
+    values, traces = values * rows.has_value, trace * rows.is_step.to(values.dtype)
     returns = [values[-1]]
     for t in reversed(range(len(values) - 1)):
         returns.append(rows.rewards[t] + discount * values[t + 1].lerp(returns[-1], traces[t + 1]))

@@ -90,7 +90,8 @@ class CriticEstimator:
 
     def add(self, episodes: EpisodeBatch) -> None:
         """Raises NotFiniteError, and keeps nothing, if the episodes hold a NaN or an infinity."""
-        self.critic.normaliser.update(self.replay.add(episodes).offsets)
+        rows = self.replay.add(episodes)
+        self.critic.normaliser.update(rows.offsets[rows.has_value])  # A last state may be wild.
         sizes = np.abs(episodes.rewards)
         self.steps, self.episodes = self.steps + len(sizes), self.episodes + len(episodes.lengths)
         share = min(1, len(sizes) / min(self.steps, REWARD_MEMORY))

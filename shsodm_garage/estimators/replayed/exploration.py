@@ -39,7 +39,10 @@ def next_std(loss: GaussianLoss, budget: float, unit: Tensor, steps: int) -> Ten
     """
     costs, std = loss.noise_costs, loss.std.log().mean(0).exp()
     ratios = torch.where(costs > 0, budget / costs, math.inf).clamp(0.25, 4)
-    return (std * ratios**STD_RATE).clamp(FLOOR.at(steps) * unit, CEILING.at(steps) * unit)
+    # A σ that starts outside the bounds, as a trained policy's may, makes no jump to meet them.
+    floor = std.minimum(FLOOR.at(steps) * unit)
+    ceiling = (std / 4**STD_RATE).maximum(CEILING.at(steps) * unit)
+    return (std * ratios**STD_RATE).clamp(floor, ceiling)
 
 
 def set_std(policy: Any, states: Tensor, std: Tensor) -> None:

@@ -61,7 +61,7 @@ class Network:
 
     @staticmethod
     def initial_weights(sizes: Sequence[int]) -> Tensor:
-        weights = torch.zeros(sum((fan_in + 1) * fan_out for fan_in, fan_out in pairwise(sizes)))
+        weights = torch.zeros(sum((n + 1) * m for n, m in pairwise(sizes)), dtype=torch.float32)
         for matrix, bias in _split(weights, sizes)[:-1]:
             bound = 1 / math.sqrt(matrix.shape[1])
             matrix.uniform_(-bound, bound)
