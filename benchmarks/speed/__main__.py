@@ -6,11 +6,13 @@ import warnings
 import matplotlib
 from dowel import logger, tabular
 
-from benchmarks.speed import direction, scaling, throughput
+from benchmarks.speed import direction, limits, scaling, throughput
 from shsodm_garage.report.figures import STYLE
 from shsodm_garage.runs import machine
 
 PARTS = {
+    "one-core": limits.one_core,
+    "two-cores": limits.two_cores,
     "throughput": throughput.main,
     "direction": direction.main,
     "scaling": scaling.main,

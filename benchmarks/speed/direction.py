@@ -90,16 +90,16 @@ def measure(name: str) -> tuple[dict[str, tuple[float, str]], list[float]]:
 def main() -> None:
     costs, products = zip(*map(measure, PAPER_ENVS), strict=True)
     rows = [
-        [label, *(f"{1000 * task[label][0]:.0f} ({task[label][1]})" for task in costs), ""]
+        [label, *(f"{1000 * task[label][0]:.0f} ({task[label][1]})" for task in costs)]
         for label in METHODS
     ]
-    for rival, target in [("SCRN, descent", "0.2"), ("SCRN, preset", ""), ("TRPO", "1")]:
+    for rival in ["SCRN, descent", "SCRN, preset", "TRPO"]:
         ratios = (f"{task['SHSODM'][0] / task[rival][0]:.2f}" for task in costs)
-        rows.append([f"SHSODM / {rival}", *ratios, target])
+        rows.append([f"SHSODM / {rival}", *ratios])
     for i, path in enumerate(["closed form", "autograd"]):
-        rows.append([f"Hv / gradient, {path}", *(f"{task[i]:.2f}" for task in products), "3"])
+        rows.append([f"Hv / gradient, {path}", *(f"{task[i]:.2f}" for task in products)])
     caption = f"Milliseconds for one direction on the same batch, median of {REPEATS}, and ratios."
-    save_table("direction", Table(caption, ["", *PAPER_ENVS, "At most"], rows))
+    save_table("direction", Table(caption, ["", *PAPER_ENVS], rows))
 
     figure = Figure((10, 2), layout="constrained")
     panels = figure.subplots(1, len(PAPER_ENVS), sharey=True)
