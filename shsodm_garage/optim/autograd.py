@@ -90,7 +90,7 @@ class LossDerivatives:
         return pull_back(self._slope, self._parameters, vector)
 
 
-def evaluate(closure: Closure, finite: bool = True) -> Tensor:
+def evaluate(closure: Closure) -> Tensor:
     loss = closure()
     if not isinstance(loss, Tensor) or loss.numel() != 1:
         raise ValueError("the closure must return the loss, as a tensor of one element")
@@ -98,7 +98,7 @@ def evaluate(closure: Closure, finite: bool = True) -> Tensor:
         raise ValueError(
             "the closure's loss does not depend on any parameter that needs a gradient"
         )
-    return check_finite("the loss", loss) if finite else loss
+    return check_finite("the loss", loss)
 
 
 def _saving_copies_of(parameters: Sequence[Tensor]) -> torch.autograd.graph.saved_tensors_hooks:

@@ -59,7 +59,7 @@ class Trained:
         """The loss with weight decay's ½ λ‖x‖². `plain` collects its values without."""
 
         def call() -> Tensor:
-            loss = evaluate(closure, finite=False)
+            loss = closure() if plain else evaluate(closure)  # A trial's may be a bare infinity.
             plain.append(loss.detach())
             return sum((decay / 2 * p.square().sum() for p, decay in self._decays), loss)
 

@@ -33,7 +33,8 @@ class TorchObjective:
             self._point, self._leaf = point, point.view(self._shape).clone().requires_grad_()
             self.counts["nfev"] += 1
             with torch.enable_grad():
-                self._loss = self._call()
+                loss = self._call()
+            self._loss = point.new_tensor(loss) if isinstance(loss, float) else loss
             if not isinstance(self._loss, Tensor) or self._loss.numel() != 1:
                 raise ValueError("fun must return a tensor of one element, since x0 is a tensor")
             self.eps = max(self.eps, torch.finfo(self._loss.dtype).eps)

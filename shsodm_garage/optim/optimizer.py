@@ -116,15 +116,16 @@ class HSODM(torch.optim.Optimizer):
         trained, options = Trained(self.param_groups), self.param_groups[0]
         self.last_step = None
         if not trained.parameters:
-            self.status = Status.STALLED
+            self.status = Status.RUNNING  # A warm-up may start from 0.
             with torch.enable_grad():
                 return evaluate(twice_differentiable(closure)).detach()
         state = self._state(trained)
         settings = Settings(*(options[key] for key in SHARED[1:]))
-        asked = [*trained.rates, *vars(settings).values()]
-        if state.get("asked") != asked:  # What was out of reach may not be so now.
+        asked, rate = list(vars(settings).values()), sum(trained.rates)
+        if state.get("asked") != asked or rate > state["rate"]:  # More may be within reach now.
             state.pop("best_loss", None)
-            state.update(asked=asked, final_slope=None)
+            state["final_slope"] = None
+        state.update(asked=asked, rate=rate)
         loss, here = self._iterate(trained, state, closure, hessian_closure)
 
         if options["c_e"] is not None:

@@ -85,6 +85,24 @@ def test_a_schedule_may_stop_it_and_start_it_again():
     assert x.tolist() == pytest.approx([3, 3])
 
 
+def test_a_warm_up_does_not_end_the_run_and_a_decay_does_not_prolong_it():
+    x = zeros()
+    optimizer = HSODM([x])
+    scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda k: min(k, 0.9 * 0.999**k))
+    optimizer.register_step_post_hook(lambda *_: scheduler.step())
+    finish(optimizer, lambda: (x - 3).cosh().sum() + 0.1 * x.sum())
+    assert (x - 3).sinh().tolist() == pytest.approx([-0.1] * 2)
+
+
+def test_a_loss_may_be_a_bare_infinity_outside_its_domain():
+    def loss(x):
+        return (x - 0.5).square().sum() ** 0.6 if x.max() < 0.51 else torch.tensor(torch.inf)
+
+    x = zeros(30)
+    finish(HSODM([x], gtol=0.1), lambda: loss(x))
+    assert x.tolist() == pytest.approx([0.5] * 30, abs=1e-4)
+
+
 @KINDS
 def test_weight_decay_is_ridge_regression(kind):
     torch.manual_seed(0)
