@@ -14,7 +14,7 @@ from shsodm_garage.policies import ObservationNormaliser
 
 ACTION_GAIN = 2.0  # Brings actions in [−1, 1] to about the spread of the normalised states.
 MODEL_OUTPUTS = 48  # The most state coordinates whose change is predicted.
-MODEL_WEIGHT = 0.5  # Of those predictions' loss, beside the value's.
+MODEL_WEIGHT = 0.1  # Of those predictions' loss, beside the value's.
 WEIGHT_DECAY = 0.05
 AVERAGING = 0.05  # The share of the average that each update replaces.
 CHUNK = 1024  # States in one pass, so that its layers stay in the processor's cache.

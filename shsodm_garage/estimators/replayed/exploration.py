@@ -27,7 +27,7 @@ class Schedule(NamedTuple):
 
 # σ, in halves of the action's interval. The floor keeps an early policy, to which all noise looks
 # dear, from settling for what it has.
-CEILING, FLOOR = Schedule(0.5, 0.15, 3e5), Schedule(0.2, 0.05, 1e5)
+CEILING, FLOOR = Schedule(0.5, 0.2, 4e5), Schedule(0.2, 0.05, 1e5)
 STD_RATE = 0.02  # A round multiplies σ by (budget / cost) to this power.
 ENTROPY_SHARE = Schedule(0.6, 0.1, 1e5)  # Of a uniform choice's, for discrete actions.
 
