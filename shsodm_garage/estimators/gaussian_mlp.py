@@ -19,6 +19,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution, Independent, Normal
 
+from shsodm_garage.estimators import tanh_mlp
 from shsodm_garage.optim.autograd import flatten
 from shsodm_garage.policies.anatomy import Anatomy
 
@@ -37,14 +38,8 @@ class GaussianMLPLikelihood:
         self._order = [ours.index(id(parameter)) for parameter in parameters]
         self._shapes = [parameter.shape for parameter in parameters]
         self._matrices = [layer.weight.detach() for layer in layers]
-        *biases, last_bias = (layer.bias.detach() for layer in layers)
-
-        self._inputs = [normaliser(observations) if normaliser else observations]
-        for matrix, bias in zip(self._matrices, biases, strict=False):
-            # tanh x = 2 sigmoid(2x) − 1, and torch's sigmoid is several times faster on some CPUs.
-            doubled = torch.addmm(2 * bias, self._inputs[-1], 2 * matrix.T)
-            self._inputs.append(doubled.sigmoid_().mul_(2).sub_(1))
-        mean = torch.addmm(last_bias, self._inputs[-1], self._matrices[-1].T)
+        inputs = normaliser(observations) if normaliser else observations
+        self._inputs, mean = tanh_mlp.forward(layers, inputs)
 
         if isinstance(log_std, nn.Linear):
             matrix = log_std.weight.detach()
@@ -116,8 +111,7 @@ class GaussianMLPLikelihood:
 
     @cached_property
     def _slopes(self) -> list[Tensor]:
-        """tanh′ at each hidden layer."""
-        return [torch.addcmul(x.new_ones(()), x, x, value=-1) for x in self._inputs[1:]]
+        return tanh_mlp.slopes(self._inputs)
 
     def _push_forward(self, vector: Tensor) -> tuple[list[Tensor], list[Tensor], Tensor, Tensor]:
         """The changes along `vector` of the weight matrices, the hidden layers, μ and log σ."""

@@ -1,12 +1,12 @@
 """One flat, typed config for each algorithm. docs/configuration.md explains the keys."""
 
-import math
 import os
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, JsonValue, model_validator
 
+from shsodm_garage.defaults import HIDDEN_GAIN
 from shsodm_garage.errors import UserError, unknown
 from shsodm_garage.settings.yaml_reader import scalar
 
@@ -67,7 +67,7 @@ class BaseConfig(BaseModel):
     initialisation: Annotated[Literal["orthogonal", "garage"], Lower] = "orthogonal"
     hidden_sizes: Annotated[tuple[Count, ...], Field(max_length=32)] = (64, 64)
     init_std: Positive = 1.0
-    hidden_gain: Positive = math.sqrt(2)
+    hidden_gain: Positive = HIDDEN_GAIN
     normalise_observations: bool = False
 
     @model_validator(mode="after")

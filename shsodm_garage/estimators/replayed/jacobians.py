@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Bernoulli, Categorical, Distribution, Independent, Normal
 
+from shsodm_garage.estimators import tanh_mlp
 from shsodm_garage.estimators.likelihoods import trainable
 from shsodm_garage.estimators.replayed.actions import Box, Choices
 from shsodm_garage.optim.autograd import flatten, pull_back
@@ -52,13 +53,7 @@ class TanhMLPJacobian:
     def __init__(self, layers: list[nn.Linear], inputs: Tensor) -> None:
         self.parameters: list[Tensor] = [p for layer in layers for p in (layer.weight, layer.bias)]
         self._matrices = [layer.weight.detach() for layer in layers]
-        *biases, last_bias = (layer.bias.detach() for layer in layers)
-        self._inputs = [inputs]
-        for matrix, bias in zip(self._matrices, biases, strict=False):
-            # tanh x = 2 sigmoid(2x) − 1, and torch's sigmoid is several times faster on some CPUs.
-            doubled = torch.addmm(2 * bias, self._inputs[-1], 2 * matrix.T)
-            self._inputs.append(doubled.sigmoid_().mul_(2).sub_(1))
-        self.outputs = torch.addmm(last_bias, self._inputs[-1], self._matrices[-1].T)
+        self._inputs, self.outputs = tanh_mlp.forward(layers, inputs)
 
     def push(self, vector: Tensor) -> Tensor:
         parts, change = vector.split([p.numel() for p in self.parameters]), None
@@ -80,8 +75,7 @@ class TanhMLPJacobian:
 
     @cached_property
     def _slopes(self) -> list[Tensor]:
-        """tanh′ at each hidden layer."""
-        return [torch.addcmul(x.new_ones(()), x, x, value=-1) for x in self._inputs[1:]]
+        return tanh_mlp.slopes(self._inputs)
 
 
 def linearise(
