@@ -188,7 +188,7 @@ class PPOConfig(Config):
 
 class CriticConfig(BaseConfig):
     discount: Annotated[Fraction, Field(lt=1)] = 0.995
-    critic_lambda: Fraction = 0.9
+    critic_lambda: Fraction = 0.8
     critic_hidden_sizes: Annotated[tuple[Count, ...], Field(min_length=1, max_length=32)] = (
         256,
         256,

@@ -14,7 +14,9 @@ from shsodm_garage.policies import ObservationNormaliser
 
 ACTION_GAIN = 2.0  # Brings actions in [−1, 1] to about the spread of the normalised states.
 MODEL_OUTPUTS = 48  # The most state coordinates whose change is predicted.
-MODEL_WEIGHT = 0.1  # Of those predictions' loss, beside the value's.
+# The weight of those predictions' loss beside the value's. It falls for states of more coordinates
+# than this, whose change would take up most of the network.
+MODEL_WEIGHT, SMALL_STATE = 0.5, 30
 WEIGHT_DECAY = 0.05
 AVERAGING = 0.05  # The share of the average that each update replaces.
 CHUNK = 1024  # States in one pass, so that its layers stay in the processor's cache.
@@ -99,7 +101,8 @@ class Critic:
             sample = effects[minibatches[:8].flatten()]
             effects = (effects - sample.mean(0)) / (sample.std(0, correction=0) + 1e-3)
             goals = torch.cat([goals, effects.clamp_(-5, 5)], 1)
-            weights = torch.full_like(goals, MODEL_WEIGHT / effects.shape[1])
+            weight = MODEL_WEIGHT * min(1, SMALL_STATE / states.shape[-1])
+            weights = torch.full_like(goals, weight / effects.shape[1])
             weights[:, 0] = 1
         weights *= 2 / minibatches.shape[1]
 

@@ -24,9 +24,6 @@ from shsodm_garage.policies.base import as_input
 
 STRETCH = 16  # Consecutive steps that share one pass of the λ-return.
 REWARD_MEMORY = 10_000  # Steps over which the typical reward is averaged.
-# The share of the horizon 1/(1 − γ) in use. A short one is quicker to learn, and a long one makes
-# a fall far ahead matter.
-HORIZON_SHARE = exploration.Schedule(0.5, 1.0, 2e5)
 NOISY_DIMENSIONS = 6  # With more, each dimension's noise may cost as much as it does with these.
 DIVERGED = 10  # A value this many times the most that the rewards could add up to.
 
@@ -37,7 +34,7 @@ class CriticEstimator:
     Args:
         env_spec: The environment's specification.
         policy: The policy, which is only checked here.
-        discount: The final γ, below 1. The value of a state goes on past a time limit.
+        discount: γ, below 1. The value of a state goes on past a time limit.
         critic_lambda: λ of the critic's targets.
         critic_hidden_sizes: The critic's hidden layers.
         critic_learning_rate: AdamW's.
@@ -59,7 +56,7 @@ class CriticEstimator:
         policy: Any,
         *,
         discount: float = 0.995,
-        critic_lambda: float = 0.9,
+        critic_lambda: float = 0.8,
         critic_hidden_sizes: Sequence[int] = (256, 256),
         critic_learning_rate: float = 1e-3,
         critic_updates: int = 12,
@@ -110,8 +107,7 @@ class CriticEstimator:
         states, values = self.critic.normaliser(rows.offsets), torch.zeros_like(rows.rewards)
         live = rows.has_value  # A policy need not make sense of a state in which the task ends.
         values[live] = self._values_under(policy, rows.offsets[live], states[live])
-        discount = max(0, 1 - (1 - self.discount) / HORIZON_SHARE.at(self.steps))
-        targets = lambda_returns(rows, values, discount, self._lambda)
+        targets = lambda_returns(rows, values, self.discount, self._lambda)
         places = rows.is_step[:-1].flatten().nonzero()[:, 0]
         order = torch.cat([torch.randperm(len(places)) for _ in range(-(-size // len(places)))])
         minibatches = places[order[:size].to(self._device)].view(self._minibatches)
@@ -146,7 +142,9 @@ class CriticEstimator:
             budget = (
                 self._noise_share * self._typical_reward / min(self.actions.size, NOISY_DIMENSIONS)
             )
-            std = exploration.next_std(here.loss, budget, self.actions.unit, self.steps)
+            std = exploration.next_std(
+                here.loss, budget, self.actions.unit, self.steps, self.episodes
+            )
             exploration.set_std(policy, here.observations, std)
 
     def state_dict(self) -> dict[str, Any]:

@@ -227,7 +227,6 @@ def test_a_fitted_critic_gives_roughly_the_exact_g_and_h():
         step_states=2500,
     )
     estimator.add(BatchedSampler(policy, env, seed=0).obtain_samples(0, 20_000))
-    estimator.steps = 10**6  # By when γ has reached its final value.
     for _ in range(20):
         estimator.fit(policy)
     here = estimator.derivatives(policy)
