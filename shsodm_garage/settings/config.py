@@ -204,7 +204,7 @@ class CriticConfig(BaseConfig):
     step_states: Count = 640
     fisher_steps: Count = 10
     fisher_damping: Positive = 0.05
-    noise_share: Positive = 0.2
+    noise_share: Positive = 0.033
 
 
 class CriticSHSODMConfig(CriticConfig):

@@ -24,7 +24,6 @@ from shsodm_garage.policies.base import as_input
 
 STRETCH = 16  # Consecutive steps that share one pass of the λ-return.
 REWARD_MEMORY = 10_000  # Steps over which the typical reward is averaged.
-NOISY_DIMENSIONS = 6  # With more, each dimension's noise may cost as much as it does with these.
 DIVERGED = 10  # A value this many times the most that the rewards could add up to.
 
 
@@ -42,7 +41,7 @@ class CriticEstimator:
         critic_minibatch_size: Steps in each.
         replay_size: The most steps kept.
         step_states: Replayed states that g, H and F are averaged over.
-        noise_share: The share of the typical reward that a Gaussian's noise may cost.
+        noise_share: The share of the typical reward that each dimension's noise may cost.
         device: Where the critic lives. Policies given to the methods must be there.
 
     Attributes:
@@ -63,7 +62,7 @@ class CriticEstimator:
         critic_minibatch_size: int = 256,
         replay_size: int = 400_000,
         step_states: int = 640,
-        noise_share: float = 0.2,
+        noise_share: float = 0.033,
         device: str | torch.device = "cpu",
     ) -> None:
         check_fraction(discount=discount, critic_lambda=critic_lambda)
@@ -139,9 +138,7 @@ class CriticEstimator:
     def adapt_noise(self, policy: Any, here: CriticDerivatives) -> None:
         """Move a Gaussian's σ. A discrete policy's noise is part of its loss."""
         if isinstance(here.loss, GaussianLoss) and isinstance(self.actions, Box):
-            budget = (
-                self._noise_share * self._typical_reward / min(self.actions.size, NOISY_DIMENSIONS)
-            )
+            budget = self._noise_share * self._typical_reward
             std = exploration.next_std(
                 here.loss, budget, self.actions.unit, self.steps, self.episodes
             )
