@@ -159,10 +159,10 @@ def test_run_gives_up_when_nothing_is_finite(tmp_path, steps):
         run.train(tiny_config(env_kwargs={"fault": "nan"}, steps=steps), tmp_path)
 
 
-@pytest.mark.parametrize("name", ["vr-shsodm", "ppo"])
-def test_stored_format_1_folders_still_open(tmp_path, name):
+@pytest.mark.parametrize("name", ["1/vr-shsodm", "1/ppo", "2/shsodm", "2/critic"])
+def test_stored_folders_still_open(tmp_path, name):
     """These folders stand for users' runs. Never regenerate them: write a migration."""
-    path = shutil.copytree(ROOT / "tests/data/format-1" / name, tmp_path / name)
+    path = shutil.copytree(ROOT / f"tests/data/format-{name}", tmp_path / name)
     before, weights = results(path), load_policy(path).state_dict()
     torch.testing.assert_close(weights, torch.load(path / "snapshot.pt")["algorithm"]["policy"])
     run.resume(path, steps=100)
