@@ -24,6 +24,7 @@ from shsodm_garage.policies.base import as_input
 
 STRETCH = 16  # Consecutive steps that share one pass of the λ-return.
 REWARD_MEMORY = 10_000  # Steps over which the typical reward is averaged.
+FEW_DIMENSIONS = 6  # Fewer action dimensions share the budget of noise that this many have.
 DIVERGED = 10  # A value this many times the most that the rewards could add up to.
 
 
@@ -138,7 +139,11 @@ class CriticEstimator:
     def adapt_noise(self, policy: Any, here: CriticDerivatives) -> None:
         """Move a Gaussian's σ. A discrete policy's noise is part of its loss."""
         if isinstance(here.loss, GaussianLoss) and isinstance(self.actions, Box):
-            budget = self._noise_share * self._typical_reward
+            budget = (
+                self._noise_share
+                * self._typical_reward
+                * max(1, FEW_DIMENSIONS / self.actions.size)
+            )
             std = exploration.next_std(
                 here.loss, budget, self.actions.unit, self.steps, self.episodes
             )

@@ -15,7 +15,7 @@ from shsodm_garage.policies.anatomy import dissect
 
 
 class Schedule(NamedTuple):
-    """A geometric path from `start` to `end` over the first `span` steps or episodes of a run."""
+    """A geometric path from `start` to `end` over the first `span` steps of a run."""
 
     start: float
     end: float
@@ -27,8 +27,8 @@ class Schedule(NamedTuple):
 
 # σ, in halves of the action's interval. The floor keeps an early policy, to which all noise looks
 # dear, from settling for what it has.
-CEILING = Schedule(0.5, 0.2, 4e5)  # By steps.
-FLOOR = Schedule(0.3, 0.05, 500)  # By episodes.
+CEILING, FLOOR = Schedule(0.5, 0.2, 4e5), Schedule(0.3, 0.05, 1e5)
+FLOOR_EPISODE = 200  # For the floor, an episode counts as this many steps at most, on average.
 STD_RATE = 0.02  # A round multiplies σ by (budget / cost) to this power.
 ENTROPY_SHARE = Schedule(0.6, 0.1, 1e5)  # Of a uniform choice's, for discrete actions.
 
@@ -41,7 +41,7 @@ def next_std(loss: GaussianLoss, budget: float, unit: Tensor, steps: int, episod
     costs, std = loss.noise_costs, loss.std.log().mean(0).exp()
     ratios = torch.where(costs > 0, budget / costs, math.inf).clamp(0.25, 4)
     # A σ that starts outside the bounds, as a trained policy's may, makes no jump to meet them.
-    floor = std.minimum(FLOOR.at(episodes) * unit)
+    floor = std.minimum(FLOOR.at(min(steps, FLOOR_EPISODE * episodes)) * unit)
     ceiling = (std / 4**STD_RATE).maximum(CEILING.at(steps) * unit)
     return (std * ratios**STD_RATE).clamp(floor, ceiling)
 
