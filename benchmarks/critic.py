@@ -56,7 +56,7 @@ class CriticAdam(CriticSHSODM):
 def adam(env_id: str, seed: int, learning_rate: float, adam_steps: int, **settings: Any) -> Epochs:
     config = resolve(env=env_id, preset="critic", seed=seed, **settings)
     env, sampler, ours = build.build_seeded(config)
-    options = {"learning_rate": learning_rate, "adam_steps": adam_steps}
+    options: dict[str, Any] = {"learning_rate": learning_rate, "adam_steps": adam_steps}
     algorithm = CriticAdam(env.spec, ours.policy, sampler, **options, **config.algorithm_options())
     while True:
         episodes = sampler.obtain_samples(0, config.batch_size)

@@ -53,7 +53,8 @@ def make_env(config: BaseConfig, factory: Any = None, **extra_kwargs: Any) -> Gy
         )
     if factory is not None and not config.has_factory:
         raise UserError(f"this run's task is the id {config.env}, so it takes no factory")
-    task, kwargs = config.env if factory is None else factory, config.env_kwargs | extra_kwargs
+    task = config.env if factory is None else factory
+    kwargs: dict[str, Any] = config.env_kwargs | extra_kwargs
     if isinstance(task, GymnasiumEnv):
         if kwargs or config.horizon not in (None, task.spec.max_episode_length):
             raise UserError("a GymnasiumEnv has its own horizon and arguments: give them to it")

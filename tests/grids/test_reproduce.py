@@ -44,7 +44,7 @@ def test_sweep_applies_where_the_key_does_and_names_stay_inside():
         Path("out"), envs=["../x"], algos=["shsodm", "TRPO"], seeds=[0], sweeps={"radius": [1, 2]}
     )
     assert [cell.folder.path.parts[1:3] for cell in grid.cells()] == [
-        ("__x", name) for name in ("shsodm,radius=1.0", "shsodm,radius=2.0", "trpo")
+        ("__x", name) for name in ("shsodm+radius-1.0", "shsodm+radius-2.0", "trpo")
     ]
     with pytest.raises(UserError, match="radius is not a setting of trpo"):
         Grid(Path("out"), algos=["trpo"], settings={"radius": 1}).cells()
@@ -87,3 +87,15 @@ def test_failed_runs_do_not_stop_the_others(tmp_path, capsys):
     assert "exit code 7" in output
     assert "2 of 3 runs failed" in errors
     assert "n=1" in (tmp_path / "report/table.md").read_text()
+
+
+def test_a_grid_from_the_first_release_keeps_its_folders(tmp_path):
+    (tmp_path / "Hopper-v4/shsodm,radius=1.0").mkdir(parents=True)
+    grid = Grid(tmp_path, "paper", ["Hopper-v4"], ["shsodm"], [0], sweeps={"radius": [1, 2]})
+    names = [cell.folder.path.parent.name for cell in grid.cells()]
+    assert names == ["shsodm,radius=1.0", "shsodm+radius-2.0"]
+
+
+def test_the_critics_grid_has_the_algorithms_that_it_serves(tmp_path):
+    grid = Grid(tmp_path, "critic", ["Hopper-v4"], seeds=[0], sweeps={"lanczos_steps": [1, 2]})
+    assert [cell.config.algo for cell in grid.cells()] == ["shsodm", "shsodm", "scrn"]

@@ -145,4 +145,7 @@ def test_the_report_imports_the_store_and_the_settings_alone():
     code = "import sys, shsodm_garage.report; print(*sys.modules)"
     names = subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, text=True).split()
     rooms = {name.split(".")[1] for name in names if name.startswith("shsodm_garage.")}
-    assert (rooms, "torch" in names) == ({"errors", "report", "settings", "store"}, False)
+    assert (rooms, "torch" in names) == (
+        {"defaults", "errors", "report", "settings", "store"},
+        False,
+    )
