@@ -41,6 +41,10 @@ SUMMARIES: dict[str, Callable[[list[Series]], Table]] = {
     "tuning": tuning_table,
 }
 CURVES = ("tuned", "paper")
+HEADLINE = (
+    "critic+tuned@3e5 | shsodm preset=critic hessian=critic as SHSODM, critic"
+    " | shsodm hessian=step as SHSODM, tuned | trpo as TRPO | ppo as PPO"
+)
 CRITIC_RUNS = ("critic", "outside")  # The folders in the critic's figure.
 
 
@@ -77,7 +81,7 @@ def _timed(series: list[Series]) -> list[Series]:
 
 def critic_figure() -> Figure:
     """Return against probes and against CPU time, on each of the critic's tasks."""
-    series = runs("+".join(name for name in CRITIC_RUNS if (RESULTS / name).is_dir()))
+    series = runs("+".join(CRITIC_RUNS))
     shown = [s for s in series if s.config.env in tasks(runs(CRITIC_RUNS[0]))]
     return figures.learning_curves(_timed(shown), clocks=[None, "cpu_seconds"])
 
@@ -97,5 +101,6 @@ if __name__ == "__main__":
     with matplotlib.rc_context(figures.STYLE):
         for name in CURVES:
             save_figure(name, figures.learning_curves(runs(name)))
-        if (RESULTS / CRITIC_RUNS[0]).is_dir():
+        save_figure("headline", figures.learning_curves(runs(HEADLINE)))
+        if all((RESULTS / name).is_dir() for name in CRITIC_RUNS):
             save_figure("critic", critic_figure())
