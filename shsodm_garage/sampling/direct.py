@@ -33,6 +33,8 @@ class Locomotion(GeneralGroup):
     MAY_DRAW = False
     FIELDS: tuple[str, ...] = ("qpos", "qvel")  # Of MjData, copied side by side into a state row.
     DIRECTIONS = 1  # In which it can travel: along x, or over the plane.
+    # Gymnasium's default weights, which stand in where a task has no such setting.
+    SPEED_WEIGHT, ALIVE_BONUS, CONTROL_COST = 1.0, 0.0, 0.0
     INFO_V4: str  # The keys of `terms` that an info has, between spaces.
     INFO_V5: str
 
@@ -68,24 +70,29 @@ class Locomotion(GeneralGroup):
         """Columns that lie strictly inside these ranges while the robot is healthy."""
         return []
 
-    def position(self, states: np.ndarray) -> np.ndarray:
+    def place(self, states: np.ndarray) -> np.ndarray:
         """The point whose speed is rewarded, (N, DIRECTIONS)."""
         return states[:, : self.DIRECTIONS]
 
+    def position(self, states: np.ndarray) -> np.ndarray:
+        """How far forward that point is, (N,)."""
+        return self.place(states)[:, 0]
+
     def control_cost(self, controls: np.ndarray) -> np.ndarray:
-        return self.setting("ctrl_cost_weight") * np.add.reduce(controls * controls, 1)
+        weight = self.setting("ctrl_cost_weight", self.CONTROL_COST)
+        return weight * np.add.reduce(controls * controls, 1)
 
     def contact_cost(self, states: np.ndarray) -> np.ndarray | None:
         return None
 
     def terms(self, states: np.ndarray, before: np.ndarray, controls: np.ndarray) -> dict[str, Any]:
         """The reward, and all that an info may hold, from the states and positions before."""
-        position = self.position(states)
+        position = self.place(states)
         velocity = (position - before) / self.task.dt
-        forward = self.setting("forward_reward_weight", 1.0) * velocity[:, 0]
+        forward = self.setting("forward_reward_weight", self.SPEED_WEIGHT) * velocity[:, 0]
         # Version 4 pays for the step that ends an episode too.
         is_paid = self._inside(states) | bool(self.version == 4 and self._can_fall)
-        survive = is_paid * self.setting("healthy_reward", 0.0)
+        survive = is_paid * self.setting("healthy_reward", self.ALIVE_BONUS)
         control, contact = self.control_cost(controls), self.contact_cost(states)
         shown = position if self.version == 4 else states[:, : self.DIRECTIONS]
         return {
@@ -139,7 +146,7 @@ class Locomotion(GeneralGroup):
         return self.observe(states), states, ended
 
     def step(self, actions: np.ndarray, live: list[int]) -> Transition:
-        before = self.position(self._states(len(actions)))
+        before = self.place(self._states(len(actions)))
         with profiler_off():
             observations, states, ended = self.advance(actions, live)
         return observations, self.terms(states, before, self._controls(actions))["reward"], ended
@@ -148,8 +155,8 @@ class Locomotion(GeneralGroup):
         self, numbers: list[int], lengths: np.ndarray, actions: np.ndarray, records: np.ndarray
     ) -> tuple[np.ndarray, dict[str, Column]]:
         firsts = np.array([self._firsts.pop(number) for number in numbers])
-        before = np.roll(self.position(records), 1, 0)
-        before[lengths.cumsum() - lengths] = self.position(firsts)
+        before = np.roll(self.place(records), 1, 0)
+        before[lengths.cumsum() - lengths] = self.place(firsts)
         terms = self.terms(records, before, self._controls(actions))
         keys = self.INFO_V4 if self.version == 4 else self.INFO_V5
         return terms["reward"], {key: (None, terms[key]) for key in keys.split()}

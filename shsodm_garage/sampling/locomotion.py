@@ -18,17 +18,20 @@ REWARDS = "reward_forward reward_ctrl"
 
 
 class HalfCheetah(Locomotion):
+    CONTROL_COST = 0.1
     INFO_V4 = f"{LINE} reward_run reward_ctrl"
     INFO_V5 = f"{LINE} {REWARDS}"
 
 
 class Swimmer(Locomotion):
+    CONTROL_COST = 1e-4
     DIRECTIONS = 2
     INFO_V4 = f"{PLANE} reward_fwd forward_reward reward_ctrl"
     INFO_V5 = f"{PLANE} {REWARDS}"
 
 
 class Walker2d(Locomotion):
+    ALIVE_BONUS, CONTROL_COST = 1.0, 1e-3
     INFO_V4 = LINE
     INFO_V5 = f"{LINE} z_distance_from_origin {REWARDS} reward_survive"
 
@@ -50,6 +53,7 @@ class Hopper(Walker2d):
 
 
 class Ant(Locomotion):
+    ALIVE_BONUS, CONTROL_COST = 1.0, 0.5
     FIELDS = ("qpos", "qvel", "cfrc_ext", "xpos")
     DIRECTIONS = 2
     INFO_V4 = f"{PLANE} {REWARDS} reward_survive forward_reward"
@@ -66,7 +70,7 @@ class Ant(Locomotion):
         heights = np.nextafter(low, -np.inf), np.nextafter(high, np.inf)
         return [(self.at["qpos"], ANY), (self.at["qvel"], ANY), (self.at["qpos"][2], heights)]
 
-    def position(self, states: np.ndarray) -> np.ndarray:
+    def place(self, states: np.ndarray) -> np.ndarray:
         body = self.task.model.body(self.setting("main_body", "torso")).id
         return states.take(self.at["xpos"][body, :2], 1)
 
@@ -86,6 +90,7 @@ class Ant(Locomotion):
 
 
 class Humanoid(Locomotion):
+    SPEED_WEIGHT, ALIVE_BONUS, CONTROL_COST = 1.25, 5.0, 0.1
     FIELDS = (
         *("qpos", "qvel", "cinert", "cvel", "qfrc_actuator", "cfrc_ext"),
         *("xipos", "ten_length", "ten_velocity"),
@@ -106,7 +111,7 @@ class Humanoid(Locomotion):
     def vitals(self) -> list[tuple[np.ndarray, Range]]:
         return [(self.at["qpos"][2], self.setting("healthy_z_range"))]
 
-    def position(self, states: np.ndarray) -> np.ndarray:
+    def place(self, states: np.ndarray) -> np.ndarray:
         """The centre of mass."""
         masses = self.task.model.body_mass
         if self._task_id != "Humanoid-v4":

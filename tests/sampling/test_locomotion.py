@@ -124,3 +124,14 @@ def test_playing_a_task_is_no_edit():
     while not env.step(np.ones(3)).last:
         pass
     assert isinstance(make_group(env, 2), TASKS["Hopper-v5"][0])
+
+
+@pytest.mark.parametrize("task", TASKS)
+def test_a_robot_states_its_default_weights_and_how_far_forward_it_is(task):
+    group = make_group(GymnasiumEnv(task), 2)
+    env = group.task
+    assert env._ctrl_cost_weight == group.CONTROL_COST
+    assert getattr(env, "_forward_reward_weight", 1) == group.SPEED_WEIGHT
+    assert getattr(env, "_healthy_reward", 0) == group.ALIVE_BONUS
+    states = np.full((2, sum(columns.size for columns in group.at.values())), 3.0)
+    assert group.position(states).tolist() == pytest.approx([3.0, 3.0])
