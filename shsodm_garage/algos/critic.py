@@ -137,7 +137,7 @@ class CriticAlgorithm(Algorithm):
     def _max_kl(self) -> float:
         trust = min(1, self._estimator.episodes / RAMP_EPISODES)
         dimensions = self._estimator.actions.dimensions / USUAL_DIMENSIONS
-        return self._radius * dimensions**DIMENSION_POWER * trust
+        return self._radius * dimensions**DIMENSION_POWER * trust * self._estimator.stage.scale
 
     def state_dict(self) -> dict[str, Any]:
         return {

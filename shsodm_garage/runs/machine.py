@@ -67,7 +67,7 @@ def check_memory(config: BaseConfig, env_spec: EnvSpec, concurrent_runs: int = 1
     if isinstance(config, CriticConfig):
         widths = [inputs + outputs, *config.critic_hidden_sizes, outputs]
         needs["replay_size"] = 4 * min(config.replay_size, 2 * config.steps) * (widths[0] + 2)
-        needs["critic_hidden_sizes"] = 40 * sum(a * b for a, b in pairwise(widths))
+        needs["critic_hidden_sizes"] = 64 * sum(a * b for a, b in pairwise(widths))
         needs["critic_updates"] = (
             30 * config.critic_updates * config.critic_minibatch_size * sum(sizes)
         )

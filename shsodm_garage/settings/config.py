@@ -187,14 +187,14 @@ class PPOConfig(Config):
 
 
 class CriticConfig(BaseConfig):
-    discount: Annotated[Fraction, Field(lt=1)] = 0.995
-    critic_lambda: Fraction = 0.8
+    discount: Annotated[Fraction, Field(lt=1)] = 0.996
+    critic_lambda: Fraction = 0.7
     critic_hidden_sizes: Annotated[tuple[Count, ...], Field(min_length=1, max_length=32)] = (
-        256,
-        256,
+        128,
+        128,
     )
-    critic_learning_rate: Positive = 1e-3
-    critic_updates: Count = 12
+    critic_learning_rate: Positive = 3e-3
+    critic_updates: Count = 16
     critic_minibatch_size: Count = 256
     replay_size: Annotated[Count, Field(ge=100)] = 400_000
     round_steps: Count = 250
@@ -205,6 +205,7 @@ class CriticConfig(BaseConfig):
     fisher_steps: Count = 10
     fisher_damping: Positive = 0.05
     noise_share: Positive = 0.033
+    settle_steps: Annotated[int, Field(ge=0), Number] = 300_000
 
 
 class CriticSHSODMConfig(CriticConfig):

@@ -154,7 +154,7 @@ def test_a_diverged_critic_is_named_and_the_last_good_policy_stays(tmp_path, mon
         algo = trainers[0]._algo
         if not good and row["Step/Accepted"]:
             good.append(copy.deepcopy(dict(algo.policy.named_parameters())))
-            algo._estimator.critic._optimizer.param_groups[0]["lr"] = 1e4
+            algo._estimator._learning_rate = 1e4
 
     settings = {"preset": "critic", "batch_size": 40, "horizon": 20, **SMALL_CRITIC}
     with pytest.raises(UserError, match="the critic diverged"):
@@ -162,6 +162,25 @@ def test_a_diverged_critic_is_named_and_the_last_good_policy_stays(tmp_path, mon
     assert "the critic diverged" in capsys.readouterr().err
     kept = shsodm_garage.load_policy(tmp_path, Target)
     torch.testing.assert_close(dict(kept.named_parameters()), good[0])
+
+
+def test_a_settled_run_is_one_with_a_smaller_radius_noise_share_and_rate():
+    env = GymnasiumEnv(Target, 20)
+    policy = DiagonalGaussianMLPPolicy(env.spec, (8,))
+    batch = BatchedSampler(policy, env, seed=0).obtain_samples(0, 1000)
+
+    def trained(settle_steps, scale):
+        torch.manual_seed(0)
+        options = {"radius": 0.2, "noise_share": 0.01, "critic_learning_rate": 0.01}
+        options = {key: scale * value for key, value in options.items()}
+        algo = CriticSHSODM(
+            env.spec, copy.deepcopy(policy), None, settle_steps=settle_steps, **options
+        )
+        algo.update(batch)
+        return torch.nn.utils.parameters_to_vector(algo.policy.parameters())
+
+    assert torch.allclose(trained(500, 1), trained(0, 0.3), atol=1e-4)
+    assert not torch.allclose(trained(500, 1), trained(0, 1), atol=1e-2)
 
 
 def test_the_configs_defaults_are_the_constructors():

@@ -9,15 +9,15 @@ from torch import Tensor
 from shsodm_garage.estimators.replayed.actions import Box, Choices
 from shsodm_garage.estimators.replayed.network import Network, fastest_dtype
 from shsodm_garage.estimators.replayed.replay import Rows
+from shsodm_garage.estimators.replayed.soap import Soap
 from shsodm_garage.optim import NotFiniteError
 from shsodm_garage.policies import ObservationNormaliser
 
-ACTION_GAIN = 2.0  # Brings actions in [−1, 1] to about the spread of the normalised states.
+ACTION_GAIN = 3.0  # Brings the noise in an action to about the spread of a normalised state.
 MODEL_OUTPUTS = 48  # The most state coordinates whose change is predicted.
 # The weight of those predictions' loss beside the value's. It falls for states of more coordinates
 # than this, whose change would take up most of the network.
 MODEL_WEIGHT, SMALL_STATE = 0.5, 30
-WEIGHT_DECAY = 0.05
 AVERAGING = 0.05  # The share of the average that each update replaces.
 CHUNK = 1024  # States in one pass, so that its layers stay in the processor's cache.
 
@@ -40,10 +40,9 @@ class Critic:
         observation_size: int,
         actions: Box | Choices,
         hidden_sizes: Sequence[int],
-        learning_rate: float,
         device: torch.device,
     ) -> None:
-        self._arguments = observation_size, actions, hidden_sizes, learning_rate, device
+        self._arguments = observation_size, actions, hidden_sizes, device
         self._actions, self.normaliser = (
             actions,
             ObservationNormaliser(observation_size).float().to(device),
@@ -56,10 +55,7 @@ class Critic:
         sizes = inputs, *hidden_sizes, outputs
         weights, dtype = Network.initial_weights(sizes).to(device), fastest_dtype(device)
         self._network, self._average = (Network(sizes, weights.clone(), dtype) for _ in range(2))
-        self._network.weights.grad = self._network.gradient
-        self._optimizer = torch.optim.AdamW(
-            [self._network.weights], learning_rate, weight_decay=WEIGHT_DECAY, fused=True
-        )
+        self._optimizer = Soap(self._network)
         self.mean, self.std = 0.0, 0.0  # A value is mean + std × its output.
 
     def values(self, states: Tensor, actions: Tensor | None = None) -> Tensor:
@@ -79,14 +75,17 @@ class Critic:
         )
         return slopes * (self.std * ACTION_GAIN / box.unit) * (box.clip(actions) == actions)
 
-    def fit(self, rows: Rows, states: Tensor, targets: Tensor, minibatches: Tensor) -> float:
-        """One Adam step a minibatch. Returns the last one's root-mean-square error in the values.
+    def fit(
+        self, rows: Rows, states: Tensor, targets: Tensor, minibatches: Tensor, rate: float
+    ) -> float:
+        """One update a minibatch. Returns the last one's root-mean-square error in the values.
 
         Args:
             rows: Stretches of the replay, (T + 1, B, ...).
             states: Their normalised observations.
             targets: The values (T, B) to fit.
-            minibatches: A row of places among those T × B steps for each Adam step.
+            minibatches: A row of places among those T × B steps for each update.
+            rate: The learning rate.
         """
         actions, targets = rows.actions[:-1].flatten(0, 1), targets.flatten()
         self._rescale(targets[minibatches])
@@ -111,7 +110,7 @@ class Critic:
             features, traces = network.forward(inputs.index_select(0, places))
             errors = network.outputs(features).sub_(goals.index_select(0, places))
             network.backward(features, traces, errors.mul_(weights.index_select(0, places)))
-            self._optimizer.step()
+            self._optimizer.step(rate)
             network.refresh()
             self._average.weights.lerp_(network.weights, AVERAGING)
         self._average.refresh()

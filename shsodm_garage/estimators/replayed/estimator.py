@@ -8,7 +8,7 @@ import torch
 from garage import EnvSpec, EpisodeBatch
 from torch import Tensor
 
-from shsodm_garage.estimators.replayed import exploration
+from shsodm_garage.estimators.replayed import exploration, settling
 from shsodm_garage.estimators.replayed.actions import Box, describe_actions
 from shsodm_garage.estimators.replayed.critic import Critic, CriticDivergedError, lambda_returns
 from shsodm_garage.estimators.replayed.derivatives import (
@@ -37,12 +37,14 @@ class CriticEstimator:
         discount: γ, below 1. The value of a state goes on past a time limit.
         critic_lambda: λ of the critic's targets.
         critic_hidden_sizes: The critic's hidden layers.
-        critic_learning_rate: AdamW's.
+        critic_learning_rate: SOAP's.
         critic_updates: Minibatches in a round.
         critic_minibatch_size: Steps in each.
         replay_size: The most steps kept.
         step_states: Replayed states that g, H and F are averaged over.
         noise_share: The share of the typical reward that each dimension's noise may cost.
+        settle_steps: By this step the noise and the critic's rate have fallen, and γ has risen to
+            `discount`. With 0 they stay as given.
         device: Where the critic lives. Policies given to the methods must be there.
 
     Attributes:
@@ -55,15 +57,16 @@ class CriticEstimator:
         env_spec: EnvSpec,
         policy: Any,
         *,
-        discount: float = 0.995,
-        critic_lambda: float = 0.8,
-        critic_hidden_sizes: Sequence[int] = (256, 256),
-        critic_learning_rate: float = 1e-3,
-        critic_updates: int = 12,
+        discount: float = 0.996,
+        critic_lambda: float = 0.7,
+        critic_hidden_sizes: Sequence[int] = (128, 128),
+        critic_learning_rate: float = 3e-3,
+        critic_updates: int = 16,
         critic_minibatch_size: int = 256,
         replay_size: int = 400_000,
         step_states: int = 640,
         noise_share: float = 0.033,
+        settle_steps: int = 300_000,
         device: str | torch.device = "cpu",
     ) -> None:
         check_fraction(discount=discount, critic_lambda=critic_lambda)
@@ -72,10 +75,12 @@ class CriticEstimator:
         check_count(
             step_states=step_states, critic_hidden_sizes=min(critic_hidden_sizes, default=0)
         )
+        check_count(settle_steps=settle_steps or None)
         if discount == 1:
             raise ValueError("the critic needs a discount below 1, or its values have no bound")
         self.discount, self._lambda, self._noise_share = discount, critic_lambda, noise_share
         self._minibatches, self._step_states = (critic_updates, critic_minibatch_size), step_states
+        self._learning_rate, self._settle_steps = critic_learning_rate, settle_steps
         self._device = torch.device(device)
         self.actions = describe_actions(env_spec.action_space, self._device)
         if isinstance(self.actions, Box):
@@ -83,11 +88,13 @@ class CriticEstimator:
             with torch.random.fork_rng(devices=[]):
                 mean_and_std(trial(probe.trial_observations(trial, env_spec))[0])
         self.replay, inputs = Replay(replay_size), int(env_spec.observation_space.flat_dim)
-        self.critic = Critic(
-            inputs, self.actions, critic_hidden_sizes, critic_learning_rate, self._device
-        )
+        self.critic = Critic(inputs, self.actions, critic_hidden_sizes, self._device)
         self.steps = self.episodes = 0
         self._typical_reward = self._largest_reward = 0.0
+
+    @property
+    def stage(self) -> settling.Stage:
+        return settling.stage(self.steps, self._settle_steps, self.discount)
 
     def add(self, episodes: EpisodeBatch) -> None:
         """Raises NotFiniteError, and keeps nothing, if the episodes hold a NaN or an infinity."""
@@ -107,11 +114,12 @@ class CriticEstimator:
         states, values = self.critic.normaliser(rows.offsets), torch.zeros_like(rows.rewards)
         live = rows.has_value  # A policy need not make sense of a state in which the task ends.
         values[live] = self._values_under(policy, rows.offsets[live], states[live])
-        targets = lambda_returns(rows, values, self.discount, self._lambda)
+        targets = lambda_returns(rows, values, self.stage.discount, self._lambda)
         places = rows.is_step[:-1].flatten().nonzero()[:, 0]
         order = torch.cat([torch.randperm(len(places)) for _ in range(-(-size // len(places)))])
         minibatches = places[order[:size].to(self._device)].view(self._minibatches)
-        error = self.critic.fit(rows, states, targets, minibatches)
+        rate = self._learning_rate * self.stage.scale
+        error = self.critic.fit(rows, states, targets, minibatches, rate)
         sample = minibatches[-1]
         actions = rows.actions[:-1].flatten(0, 1)[sample]
         self._check(self.critic.values(states[:-1].flatten(0, 1)[sample], actions), error)
@@ -139,11 +147,8 @@ class CriticEstimator:
     def adapt_noise(self, policy: Any, here: CriticDerivatives) -> None:
         """Move a Gaussian's σ. A discrete policy's noise is part of its loss."""
         if isinstance(here.loss, GaussianLoss) and isinstance(self.actions, Box):
-            budget = (
-                self._noise_share
-                * self._typical_reward
-                * max(1, FEW_DIMENSIONS / self.actions.size)
-            )
+            share = self._noise_share * max(1, FEW_DIMENSIONS / self.actions.size)
+            budget = share * self.stage.scale * self._typical_reward
             std = exploration.next_std(
                 here.loss, budget, self.actions.unit, self.steps, self.episodes
             )

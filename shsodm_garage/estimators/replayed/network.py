@@ -53,16 +53,16 @@ class Network:
     """
 
     def __init__(self, sizes: Sequence[int], weights: Tensor, dtype: torch.dtype) -> None:
-        self.weights, self.gradient = weights, torch.zeros_like(weights)
+        self.sizes, self.weights, self.gradient = sizes, weights, torch.zeros_like(weights)
         self._rounded, self._rounded_gradient = weights.to(dtype), self.gradient.to(dtype)
-        self.head, self._head_gradient = (_split(x, sizes)[-1] for x in (weights, self.gradient))
-        self._hidden = _split(self._rounded, sizes)[:-1]
-        self._hidden_gradients = _split(self._rounded_gradient, sizes)[:-1]
+        self.head, self._head_gradient = (split(x, sizes)[-1] for x in (weights, self.gradient))
+        self._hidden = split(self._rounded, sizes)[:-1]
+        self._hidden_gradients = split(self._rounded_gradient, sizes)[:-1]
 
     @staticmethod
     def initial_weights(sizes: Sequence[int]) -> Tensor:
         weights = torch.zeros(sum((n + 1) * m for n, m in pairwise(sizes)), dtype=torch.float32)
-        for matrix, bias in _split(weights, sizes)[:-1]:
+        for matrix, bias in split(weights, sizes)[:-1]:
             bound = 1 / math.sqrt(matrix.shape[1])
             matrix.uniform_(-bound, bound)
             bias.uniform_(-bound, bound)
@@ -119,7 +119,7 @@ class Network:
         return errors[:-1]
 
 
-def _split(vector: Tensor, sizes: Sequence[int]) -> list[Layer]:
+def split(vector: Tensor, sizes: Sequence[int]) -> list[Layer]:
     shapes = [(fan_out, fan_in) for fan_in, fan_out in pairwise(sizes)]
     parts = vector.split([n for rows, columns in shapes for n in (rows * columns, rows)])
     return [(parts[2 * i].view(shape), parts[2 * i + 1]) for i, shape in enumerate(shapes)]

@@ -17,7 +17,7 @@ SIZES = (5, 7, 6, 3)
 
 
 def by_autograd(weights, x):
-    *hidden, head = network._split(weights, SIZES)
+    *hidden, head = network.split(weights, SIZES)
     for matrix, bias in hidden:
         x = functional.silu(functional.layer_norm(x @ matrix.T + bias, bias.shape))
     return x @ head[0].T + head[1]

@@ -19,10 +19,10 @@ hidden_sizes: [4]
 init_std: 0.5
 hidden_gain: 0.5
 normalise_observations: true
-discount: 0.995
-critic_lambda: 0.8
+discount: 0.996
+critic_lambda: 0.7
 critic_hidden_sizes: [4]
-critic_learning_rate: 0.001
+critic_learning_rate: 0.003
 critic_updates: 2
 critic_minibatch_size: 8
 replay_size: 400000
@@ -34,6 +34,7 @@ step_states: 8
 fisher_steps: 10
 fisher_damping: 0.05
 noise_share: 0.033
+settle_steps: 300000
 c_e: null
 delta: null
 lanczos_steps: 3
