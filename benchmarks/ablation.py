@@ -5,20 +5,18 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
+from benchmarks import controls
 from shsodm_garage.grids.grid import Cell, Grid
 from shsodm_garage.grids.reproduce import reproduce
 from shsodm_garage.report.comparisons import probe_ratio, stratified_bootstrap
 from shsodm_garage.report.formats import Table
 from shsodm_garage.report.series import Series
-from shsodm_garage.report.statistics import binned, final_return
 from shsodm_garage.report.tables import MISSING, interval_text
 from shsodm_garage.settings.config import BaseConfig
 from shsodm_garage.settings.resolve import resolve
 
 TASKS = ("HalfCheetah-v4", "Walker2d-v4", "Hopper-v4")
-STEPS, BINS = 400_000, 20
+STEPS = 400_000
 VARIANTS: dict[str, dict[str, Any]] = {
     "None": {},
     "Hessian: zero": {"hessian": "zero"},
@@ -42,10 +40,10 @@ def ablation_table(everything: list[Series]) -> Table:
         name: [_find(everything, resolve(env=env, preset="tuned", **changes)) for env in TASKS]
         for name, changes in VARIANTS.items()
     }
-    curves = {name: [_binned(series) for series in row] for name, row in found.items()}
+    curves = {name: [controls.curves(series) for series in row] for name, row in found.items()}
     rows = []
     for name, row in found.items():
-        returns = [f"{interval_text(final_return(s))}, n={len(s.curves)}" for s in row]
+        returns = [controls.cell(s) for s in row]
         ratio = MISSING
         if VARIANTS[name]:
             estimate = stratified_bootstrap(probe_ratio, curves[name], curves["None"])
@@ -53,10 +51,6 @@ def ablation_table(everything: list[Series]) -> Table:
         rows.append([name, *returns, ratio])
     caption = f"Final return at {STEPS:,} probes, with 95% bootstrap intervals over seeds."
     return Table(caption, ["Change", *TASKS, "Probe ratio"], rows)
-
-
-def _binned(series: Series) -> np.ndarray:
-    return np.array([binned(curve, np.linspace(0, STEPS, BINS + 1)) for curve in series.curves])
 
 
 def _find(everything: list[Series], wanted: BaseConfig) -> Series:

@@ -41,12 +41,14 @@ class CriticAdam(CriticSHSODM):
         self._adam: torch.optim.Adam | None = None
 
     def _improve(self, policy: Any) -> Row:
+        # The rate follows the radius's schedule. A step's KL divergence goes with its square.
+        rate = self._learning_rate * (self._max_kl() / self._radius) ** 0.5
         for _ in range(self._adam_steps):
             here = self._estimator.derivatives(policy)
             if self._adam is None:
                 self._point = read(here.parameters)
-                self._adam = torch.optim.Adam([self._point], self._learning_rate, fused=True)
-            self._point.grad = here.gradient
+                self._adam = torch.optim.Adam([self._point], fused=True)
+            self._point.grad, self._adam.param_groups[0]["lr"] = here.gradient, rate
             self._adam.step()
             write(here.parameters, self._point)
         self._estimator.adapt_noise(policy, here)
@@ -119,8 +121,8 @@ def main() -> None:
     add("--seed", type=int, default=0)
     add("--steps", type=float, default=3e5)
     add("--learning-rate", type=float, default=1e-3)
-    add("--adam-steps", type=int, default=4, help="in a round; match the homogeneous step's time")
-    add("--out", type=Path, help="default: results/outside/ENV/RIVAL")
+    add("--adam-steps", type=int, default=7, help="in a round; 7 take as long as SHSODM's step")
+    add("--out", type=Path, help="default: results/critic-rivals/ENV/RIVAL")
     given = parser.parse_args()
     machine.tune_process()
     if given.command == "cost":
@@ -129,7 +131,7 @@ def main() -> None:
         name, epochs = "SAC", sac(given.env, given.seed)
     else:
         name, epochs = "Adam", adam(given.env, given.seed, given.learning_rate, given.adam_steps)
-    out = given.out or ROOT / "results" / "outside" / given.env / name
+    out = given.out or ROOT / "results" / "critic-rivals" / given.env / name
     return save_curve(epochs, given.steps, out / f"seed{given.seed}.csv")
 
 

@@ -17,6 +17,7 @@ from matplotlib.figure import Figure
 
 from benchmarks.ablation import ablation_table
 from benchmarks.claims import claims_table
+from benchmarks.controls import controls_table
 from benchmarks.record import ROOT, load_table, save_figure
 from benchmarks.tuning import tuning_table
 from shsodm_garage.report import figures, tables
@@ -38,6 +39,7 @@ SUMMARIES: dict[str, Callable[[list[Series]], Table]] = {
     "reach-cpu": lambda series: tables.reach_table(_timed(series), clock="cpu_seconds"),
     "ablation": ablation_table,
     "claims": claims_table,
+    "controls": controls_table,
     "tuning": tuning_table,
 }
 CURVES = ("tuned", "paper")
@@ -45,7 +47,7 @@ HEADLINE = (
     "critic+tuned@3e5 | shsodm preset=critic hessian=critic as SHSODM, critic"
     " | shsodm hessian=step as SHSODM, tuned | trpo as TRPO | ppo as PPO"
 )
-CRITIC_RUNS = ("critic", "outside")  # The folders in the critic's figure.
+CRITIC_RUNS = ("critic", "critic-rivals")  # The folders in the critic's figure.
 
 
 def runs(name: str) -> list[Series]:
