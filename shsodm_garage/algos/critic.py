@@ -25,8 +25,6 @@ from shsodm_garage.optim.search import Rule
 from shsodm_garage.policies.base import as_input, update_normalisers
 from shsodm_garage.policies.copying import copy_of
 
-# A long step on a critic that has seen few episodes sends the policy into a poor gait for good.
-RAMP_EPISODES = 400
 # `radius` is for this many action dimensions. The KL divergence is a sum over them.
 USUAL_DIMENSIONS, DIMENSION_POWER = 6, 0.7
 
@@ -135,9 +133,10 @@ class CriticAlgorithm(Algorithm):
         return row
 
     def _max_kl(self) -> float:
-        trust = min(1, self._estimator.episodes / RAMP_EPISODES)
+        # A long step on a critic that has seen few episodes can leave a poor gait for good.
+        scale = self._estimator.trust * self._estimator.stage.scale
         dimensions = self._estimator.actions.dimensions / USUAL_DIMENSIONS
-        return self._radius * dimensions**DIMENSION_POWER * trust * self._estimator.stage.scale
+        return self._radius * dimensions**DIMENSION_POWER * scale
 
     def state_dict(self) -> dict[str, Any]:
         return {

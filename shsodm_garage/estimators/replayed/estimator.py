@@ -25,6 +25,10 @@ from shsodm_garage.policies.base import as_input
 STRETCH = 16  # Consecutive steps that share one pass of the λ-return.
 REWARD_MEMORY = 10_000  # Steps over which the typical reward is averaged.
 FEW_DIMENSIONS = 6  # Fewer action dimensions share the budget of noise that this many have.
+TRUSTED_EPISODES = 400
+# Until then, up to this share of the draws come from the openings of episodes. A policy that ruins
+# each long episode at once leaves few steps that show how it could have done otherwise.
+EARLY_SHARE = 0.6
 DIVERGED = 10  # A value this many times the most that the rewards could add up to.
 
 
@@ -96,6 +100,15 @@ class CriticEstimator:
     def stage(self) -> settling.Stage:
         return settling.stage(self.steps, self._settle_steps, self.discount)
 
+    @property
+    def trust(self) -> float:
+        """From 0 to 1, as the critic sees its first episodes."""
+        return min(1, self.episodes / TRUSTED_EPISODES)
+
+    @property
+    def _early_share(self) -> float:
+        return EARLY_SHARE * (1 - self.trust)
+
     def add(self, episodes: EpisodeBatch) -> None:
         """Raises NotFiniteError, and keeps nothing, if the episodes hold a NaN or an infinity."""
         rows = self.replay.add(episodes)
@@ -110,7 +123,7 @@ class CriticEstimator:
     def fit(self, policy: Any) -> dict[str, float]:
         """One round of fitted policy evaluation. Raises CriticDivergedError."""
         size = self._minibatches[0] * self._minibatches[1]
-        rows = self.replay.sample(-(-size // STRETCH), STRETCH + 1, self._device)
+        rows = self.replay.sample(-(-size // STRETCH), STRETCH + 1, self._device, self._early_share)
         states, values = self.critic.normaliser(rows.offsets), torch.zeros_like(rows.rewards)
         live = rows.has_value  # A policy need not make sense of a state in which the task ends.
         values[live] = self._values_under(policy, rows.offsets[live], states[live])
@@ -127,7 +140,7 @@ class CriticEstimator:
 
     def derivatives(self, policy: Any, hessian: str = "critic") -> CriticDerivatives:
         """At the policy's present parameters, on fresh states from the replay."""
-        offsets = self.replay.sample_states(self._step_states, self._device)
+        offsets = self.replay.sample_states(self._step_states, self._device, self._early_share)
         states, observations = self.critic.normaliser(offsets), self._observations(policy, offsets)
         with torch.enable_grad():
             jacobian, std = linearise(policy, observations, self.actions)

@@ -13,6 +13,7 @@ from shsodm_garage.optim.checks import check_finite
 
 LEAST_CAPACITY = 100
 RECENCY = 2  # A row's age is the replay's length times a uniform number to this power.
+OPENING = 100  # The mean time, from its episode's start, of a row that is drawn for being early.
 
 
 class Rows(NamedTuple):
@@ -74,13 +75,14 @@ class Replay:
         self.written += len(offsets)
         return Rows(*map(torch.from_numpy, columns))
 
-    def sample(self, count: int, length: int, device: torch.device) -> Rows:
+    def sample(self, count: int, length: int, device: torch.device, early: float = 0) -> Rows:
         """`count` stretches of `length` rows, as (length, count, ...), denser towards the newest.
 
         A stretch may run across episodes. One that runs off either end repeats a row there, which
-        is marked as no step, since the row after it is not its successor.
+        is marked as no step, since the row after it is not its successor. About the share
+        `early` of them come from the openings of episodes.
         """
-        places = self._recent_steps(count) + np.arange(length)[:, None] - length // 2
+        places = self._draw(count, early) + np.arange(length)[:, None] - length // 2
         kept = places.clip(self.written - len(self), self.written - 1)
         offsets, actions, rewards, is_step, has_value = (
             column.take(kept % self.capacity, 0) for column in self._columns
@@ -88,9 +90,9 @@ class Replay:
         columns = offsets, actions, rewards, is_step & (places == kept), has_value
         return Rows(*(torch.from_numpy(column).to(device) for column in columns))
 
-    def sample_states(self, count: int, device: torch.device) -> Tensor:
+    def sample_states(self, count: int, device: torch.device, early: float = 0) -> Tensor:
         """The offsets (count, O) of states in which an action was taken."""
-        places = self._recent_steps(count) % self.capacity
+        places = self._draw(count, early) % self.capacity
         return torch.from_numpy(self._columns[0].take(places, 0)).to(device)
 
     def observations(self, offsets: Tensor) -> Tensor:
@@ -115,12 +117,24 @@ class Replay:
         self.capacity = state["capacity"]
         self.load_state_dict(state)
 
-    def _recent_steps(self, count: int) -> np.ndarray:
+    def _draw(self, count: int, early: float) -> np.ndarray:
+        """The numbers of `count` steps, counted from the first row ever written."""
         ages = (len(self) - 1) * torch.rand(count, dtype=torch.float64) ** RECENCY
         places = self.written - 1 - ages.long().numpy()
-        return (
-            places - ~self._columns[3][places % self.capacity]
-        )  # The row before an end is a step.
+        places -= ~self._columns[3][places % self.capacity]  # The row before an end is a step.
+        if not early:
+            return places
+        openings = (
+            self._starts(places) + torch.empty(count).exponential_(1 / OPENING).long().numpy()
+        )
+        return np.where(torch.rand(count).numpy() < early, np.minimum(openings, places), places)
+
+    def _starts(self, places: np.ndarray) -> np.ndarray:
+        """The first row that is left of each one's episode."""
+        oldest = self.written - len(self)
+        is_step = np.roll(self._columns[3][: len(self)], -oldest)
+        starts = oldest + np.append(0, np.flatnonzero(~is_step) + 1)
+        return starts[np.searchsorted(starts, places, "right") - 1]
 
     def _allocate_like(self, columns: list[np.ndarray]) -> None:
         if not self._columns:  # The system lends the pages only as they are written.

@@ -87,22 +87,32 @@ def test_targets_are_the_weighted_sum_of_n_step_returns():
             assert float(targets[t]) == pytest.approx(exact, rel=1e-5)
 
 
-@pytest.mark.parametrize("offset", [0.0, 1e12])
+@pytest.mark.parametrize(("offset", "early"), [(0.0, 0), (1e12, 0), (0.0, 0.6)])
 @pytest.mark.parametrize("batches", [1, 7])
-def test_a_replayed_step_is_followed_by_its_own_successor(batches, offset):
+def test_a_replayed_step_is_followed_by_its_own_successor(batches, offset, early):
     torch.manual_seed(0)
     replay = Replay(100)
     for batch in range(batches):
         replay.add(episodes(33 * batch, [1, 9, 20], [StepType.TIMEOUT] * 3, offset))
     replay = pickle.loads(pickle.dumps(replay))
-    rows = replay.sample(500, 17, CPU)
+    rows = replay.sample(500, 17, CPU, early)
     seen, steps = replay.observations(rows.offsets)[..., 0] - offset, rows.is_step[:-1]
     assert (seen.diff(dim=0)[steps] == 1).all()
     assert (rows.rewards[:-1][steps] == seen[:-1][steps]).all()
     assert (rows.actions[:-1, :, 0][steps] == -seen[:-1][steps]).all()
     assert set(seen.flatten().tolist()) == set(range(max(0, 33 * batches - 100), 33 * batches))
-    states = replay.observations(replay.sample_states(500, CPU))[:, 0] - offset
+    states = replay.observations(replay.sample_states(500, CPU, early))[:, 0] - offset
     assert not {1, 11, 32} & set((states % 33).tolist())  # Those are last observations.
+
+
+@pytest.mark.parametrize("time", [20, 100, 500])
+def test_early_draws_thin_out_exponentially_along_an_episode(time):
+    torch.manual_seed(0)
+    replay = Replay(3003)  # The ring has wrapped, and holds three whole episodes.
+    replay.add(episodes(0, [1000] * 4, [StepType.TIMEOUT] * 4))
+    plain, mixed = (replay.sample_states(40_000, CPU, early)[:, 0] % 1001 for early in (0, 0.6))
+    expected = (plain >= time).double().mean() * (0.4 + 0.6 * np.exp(-time / 100))
+    assert float((mixed >= time).double().mean()) == pytest.approx(float(expected), abs=0.01)
 
 
 def test_a_batch_larger_than_the_replay_leaves_its_end():
