@@ -21,12 +21,13 @@ def test_a_table_can_cut_its_runs_short():
     assert {series.end for series in runs("tuned+tuned-other@1e6")} == {500_000, 1_000_000}
 
 
-@pytest.mark.parametrize("name", ["paper", "tuned", "tuned-other", "critic", "critic-other"])
+@pytest.mark.parametrize("name", ["paper", "tuned", "tuned-other", "critic@3e5", "critic-other"])
 def test_published_runs_have_the_settings_that_ship(name):
+    preset = re.split("[-@]", name)[0]
     for series in runs(name):
         ran = series.config
         control = {"hessian": "zero"} if getattr(ran, "hessian", None) == "zero" else {}
-        shipped = resolve(env=ran.env, algo=ran.algo, preset=name.partition("-")[0], **control)
+        shipped = resolve(env=ran.env, algo=ran.algo, preset=preset, **control)
         assert ran.learning_settings() == shipped.learning_settings()
         assert [curve.config.seed for curve in series.curves] == list(range(len(series.curves)))
 
