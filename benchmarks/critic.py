@@ -120,7 +120,7 @@ def main() -> None:
     add("env")
     add("--seed", type=int, default=0)
     add("--steps", type=float, default=3e5)
-    add("--learning-rate", type=float, default=1e-3)
+    add("--learning-rate", type=float, default=3e-3)
     add("--adam-steps", type=int, default=7, help="in a round; 7 take as long as SHSODM's step")
     add("--out", type=Path, help="default: results/critic-rivals/ENV/RIVAL")
     given = parser.parse_args()
