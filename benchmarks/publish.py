@@ -24,7 +24,7 @@ from shsodm_garage.report import figures, tables
 from shsodm_garage.report.curves import Curve
 from shsodm_garage.report.formats import Table, to_markdown
 from shsodm_garage.report.selection import choose
-from shsodm_garage.report.series import Series, pool, relabelled, tasks
+from shsodm_garage.report.series import Series, pool, relabelled
 from shsodm_garage.report.sources import read_curves
 
 RESULTS = ROOT / "results"
@@ -47,7 +47,10 @@ HEADLINE = (
     "critic+tuned@3e5 | shsodm preset=critic hessian=critic as SHSODM, critic"
     " | shsodm hessian=step as SHSODM, tuned | trpo as TRPO | ppo as PPO"
 )
-CRITIC_RUNS = ("critic", "critic-rivals")  # The folders in the critic's figure.
+CRITIC_RIVALS = (
+    "critic+critic-rivals | shsodm preset=critic hessian=critic as SHSODM, critic"
+    " | shsodm hessian=step as SHSODM, tuned | ppo as PPO | sac as SAC"
+)
 
 
 def runs(name: str) -> list[Series]:
@@ -83,9 +86,7 @@ def _timed(series: list[Series]) -> list[Series]:
 
 def critic_figure() -> Figure:
     """Return against probes and against CPU time, on each of the critic's tasks."""
-    series = runs("+".join(CRITIC_RUNS))
-    shown = [s for s in series if s.config.env in tasks(runs(CRITIC_RUNS[0]))]
-    return figures.learning_curves(_timed(shown), clocks=[None, "cpu_seconds"])
+    return figures.learning_curves(_timed(runs(CRITIC_RIVALS)), clocks=[None, "cpu_seconds"])
 
 
 def refreshed(page: Path) -> str:
@@ -104,5 +105,4 @@ if __name__ == "__main__":
         for name in CURVES:
             save_figure(name, figures.learning_curves(runs(name)))
         save_figure("headline", figures.learning_curves(runs(HEADLINE)))
-        if all((RESULTS / name).is_dir() for name in CRITIC_RUNS):
-            save_figure("critic", critic_figure())
+        save_figure("critic", critic_figure())

@@ -5,7 +5,7 @@ estimator: critic
 preset: critic
 purpose: returns
 seed: 0
-steps: 1000000
+steps: 300000
 batch_size: 2000
 horizon: null
 n_envs: 16
