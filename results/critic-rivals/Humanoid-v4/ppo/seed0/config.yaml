@@ -5,7 +5,7 @@ estimator: trajectory
 preset: tuned
 purpose: returns
 seed: 0
-steps: 300000
+steps: 600000
 batch_size: 8000
 horizon: null
 n_envs: 16
