@@ -134,7 +134,7 @@ class CriticAlgorithm(Algorithm):
 
     def _max_kl(self) -> float:
         # A long step on a critic that has seen few episodes can leave a poor gait for good.
-        scale = self._estimator.trust * self._estimator.stage.scale
+        scale = self._estimator.trust * self._estimator.stage.pace
         dimensions = self._estimator.actions.dimensions / USUAL_DIMENSIONS
         return self._radius * dimensions**DIMENSION_POWER * scale
 

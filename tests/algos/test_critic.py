@@ -24,6 +24,7 @@ from shsodm_garage import (
     TwoHeadedGaussianMLPPolicy,
     UserError,
 )
+from shsodm_garage.estimators.replayed import exploration
 from shsodm_garage.policies import TorchPolicy
 from shsodm_garage.runs import run
 from shsodm_garage.settings.config import CRITIC_CONFIGS
@@ -164,23 +165,32 @@ def test_a_diverged_critic_is_named_and_the_last_good_policy_stays(tmp_path, mon
     torch.testing.assert_close(dict(kept.named_parameters()), good[0])
 
 
-def test_a_settled_run_is_one_with_a_smaller_radius_noise_share_and_rate():
+def trained_once(settling, pace=1, noise=1, trace=0.7):
+    """`settling` is `settle_steps`, as a share of the one batch."""
+    torch.manual_seed(0)
     env = GymnasiumEnv(Target, 20)
     policy = DiagonalGaussianMLPPolicy(env.spec, (8,))
     batch = BatchedSampler(policy, env, seed=0).obtain_samples(0, 1000)
+    settle_steps = int(settling * batch.lengths.sum())
+    options = {"radius": 0.2 * pace, "critic_learning_rate": 0.01 * pace, "discount": 0.99}
+    options |= {"noise_share": 0.01 * noise, "critic_lambda": trace, "settle_steps": settle_steps}
+    algo = CriticSHSODM(env.spec, policy, None, **options)
+    algo.update(batch)
+    return torch.nn.utils.parameters_to_vector(algo.policy.parameters())
 
-    def trained(settle_steps, scale):
-        torch.manual_seed(0)
-        options = {"radius": 0.2, "noise_share": 0.01, "critic_learning_rate": 0.01}
-        options = {key: scale * value for key, value in options.items()}
-        algo = CriticSHSODM(
-            env.spec, copy.deepcopy(policy), None, settle_steps=settle_steps, **options
-        )
-        algo.update(batch)
-        return torch.nn.utils.parameters_to_vector(algo.policy.parameters())
 
-    assert torch.allclose(trained(500, 1), trained(0, 0.3), atol=1e-4)
-    assert not torch.allclose(trained(500, 1), trained(0, 1), atol=1e-2)
+def test_a_settled_run_is_one_with_a_smaller_radius_noise_share_and_rate():
+    settled = trained_once(1)
+    assert torch.allclose(settled, trained_once(0, 0.3, 0.3), atol=1e-4)
+    assert not torch.allclose(settled, trained_once(0), atol=1e-2)
+
+
+def test_a_polished_run_also_has_longer_traces_less_model_and_a_lower_ceiling(monkeypatch):
+    polished = trained_once(0.5)
+    assert not torch.allclose(polished, trained_once(0, 0.09, 0.3, 0.9), atol=1e-4)
+    monkeypatch.setattr("shsodm_garage.estimators.replayed.critic.MODEL_WEIGHT", 0.05)
+    monkeypatch.setattr(exploration, "CEILING", exploration.Schedule(0.3, 0.12, 4e5))
+    assert torch.allclose(polished, trained_once(0, 0.09, 0.3, 0.9), atol=1e-4)
 
 
 def test_the_configs_defaults_are_the_constructors():

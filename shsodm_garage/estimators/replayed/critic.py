@@ -76,7 +76,13 @@ class Critic:
         return slopes * (self.std * ACTION_GAIN / box.unit) * (box.clip(actions) == actions)
 
     def fit(
-        self, rows: Rows, states: Tensor, targets: Tensor, minibatches: Tensor, rate: float
+        self,
+        rows: Rows,
+        states: Tensor,
+        targets: Tensor,
+        minibatches: Tensor,
+        rate: float,
+        model_share: float = 1,
     ) -> float:
         """One update a minibatch. Returns the last one's root-mean-square error in the values.
 
@@ -86,6 +92,7 @@ class Critic:
             targets: The values (T, B) to fit.
             minibatches: A row of places among those T × B steps for each update.
             rate: The learning rate.
+            model_share: Multiplies the weight of the predicted reward and change of state.
         """
         actions, targets = rows.actions[:-1].flatten(0, 1), targets.flatten()
         self._rescale(targets[minibatches])
@@ -100,7 +107,7 @@ class Critic:
             sample = effects[minibatches[:8].flatten()]
             effects = (effects - sample.mean(0)) / (sample.std(0, correction=0) + 1e-3)
             goals = torch.cat([goals, effects.clamp_(-5, 5)], 1)
-            weight = MODEL_WEIGHT * min(1, SMALL_STATE / states.shape[-1])
+            weight = model_share * MODEL_WEIGHT * min(1, SMALL_STATE / states.shape[-1])
             weights = torch.full_like(goals, weight / effects.shape[1])
             weights[:, 0] = 1
         weights *= 2 / minibatches.shape[1]

@@ -48,7 +48,8 @@ class CriticEstimator:
         step_states: Replayed states that g, H and F are averaged over.
         noise_share: The share of the typical reward that each dimension's noise may cost.
         settle_steps: By this step the noise and the critic's rate have fallen, and γ has risen to
-            `discount`. With 0 they stay as given.
+            `discount`. Over half as many again the rate falls further, and λ rises. With 0 they
+            all stay as given.
         device: Where the critic lives. Policies given to the methods must be there.
 
     Attributes:
@@ -127,12 +128,14 @@ class CriticEstimator:
         states, values = self.critic.normaliser(rows.offsets), torch.zeros_like(rows.rewards)
         live = rows.has_value  # A policy need not make sense of a state in which the task ends.
         values[live] = self._values_under(policy, rows.offsets[live], states[live])
-        targets = lambda_returns(rows, values, self.stage.discount, self._lambda)
+        stage = self.stage
+        trace = self._lambda + (1 - self._lambda) * (1 - stage.bootstrap)
+        targets = lambda_returns(rows, values, stage.discount, trace)
         places = rows.is_step[:-1].flatten().nonzero()[:, 0]
         order = torch.cat([torch.randperm(len(places)) for _ in range(-(-size // len(places)))])
         minibatches = places[order[:size].to(self._device)].view(self._minibatches)
-        rate = self._learning_rate * self.stage.scale
-        error = self.critic.fit(rows, states, targets, minibatches, rate)
+        rate = self._learning_rate * stage.pace
+        error = self.critic.fit(rows, states, targets, minibatches, rate, stage.model_weight)
         sample = minibatches[-1]
         actions = rows.actions[:-1].flatten(0, 1)[sample]
         self._check(self.critic.values(states[:-1].flatten(0, 1)[sample], actions), error)
@@ -161,10 +164,9 @@ class CriticEstimator:
         """Move a Gaussian's σ. A discrete policy's noise is part of its loss."""
         if isinstance(here.loss, GaussianLoss) and isinstance(self.actions, Box):
             share = self._noise_share * max(1, FEW_DIMENSIONS / self.actions.size)
-            budget = share * self.stage.scale * self._typical_reward
-            std = exploration.next_std(
-                here.loss, budget, self.actions.unit, self.steps, self.episodes
-            )
+            budget = share * self.stage.noise_budget * self._typical_reward
+            bounds = exploration.std_bounds(self.steps, self.episodes, self.stage.noise_ceiling)
+            std = exploration.next_std(here.loss, budget, self.actions.unit, bounds)
             exploration.set_std(policy, here.observations, std)
 
     def state_dict(self) -> dict[str, Any]:

@@ -33,7 +33,16 @@ STD_RATE = 0.02  # A round multiplies σ by (budget / cost) to this power.
 ENTROPY_SHARE = Schedule(0.6, 0.1, 1e5)  # Of a uniform choice's, for discrete actions.
 
 
-def next_std(loss: GaussianLoss, budget: float, unit: Tensor, steps: int, episodes: int) -> Tensor:
+def std_bounds(steps: int, episodes: int, ceiling_share: float = 1) -> tuple[float, float]:
+    """The floor and the ceiling of σ."""
+    floor = FLOOR.at(min(steps, FLOOR_EPISODE * episodes))
+    ceiling = ceiling_share * CEILING.at(steps)
+    return min(floor, ceiling), ceiling
+
+
+def next_std(
+    loss: GaussianLoss, budget: float, unit: Tensor, bounds: tuple[float, float]
+) -> Tensor:
     """Move each dimension's σ a little towards the one at which its noise costs `budget`.
 
     So where the critic curves sharply the policy grows precise, and elsewhere it explores.
@@ -41,8 +50,8 @@ def next_std(loss: GaussianLoss, budget: float, unit: Tensor, steps: int, episod
     costs, std = loss.noise_costs, loss.std.log().mean(0).exp()
     ratios = torch.where(costs > 0, budget / costs, math.inf).clamp(0.25, 4)
     # A σ that starts outside the bounds, as a trained policy's may, makes no jump to meet them.
-    floor = std.minimum(FLOOR.at(min(steps, FLOOR_EPISODE * episodes)) * unit)
-    ceiling = (std / 4**STD_RATE).maximum(CEILING.at(steps) * unit)
+    floor = std.minimum(bounds[0] * unit)
+    ceiling = (std / 4**STD_RATE).maximum(bounds[1] * unit)
     return (std * ratios**STD_RATE).clamp(floor, ceiling)
 
 
