@@ -30,6 +30,7 @@ from shsodm_garage.store.outputs import csv_lines
 Epochs = Iterator[tuple[int, float]]  # Steps so far, and the latest episodes' mean return.
 SAC_EPOCH = 2000
 ADAM_STATES = 256
+COST_EPOCHS = 12
 
 
 class CriticAdam(CriticSHSODM):
@@ -90,15 +91,25 @@ def save_curve(epochs: Epochs, steps: float, path: Path) -> None:
     path.write_bytes(csv_lines([["steps", "return", "cpu_seconds"], *rows]))
 
 
+def step_seconds(env: str) -> float:
+    """Counted in epochs, since one early batch can hold several times its budget of steps."""
+    log: list[dict[str, Any]] = []
+
+    def keep(row: dict[str, Any]) -> bool:
+        log.append(row)
+        return len(log) < COST_EPOCHS
+
+    with tempfile.TemporaryDirectory() as out:
+        shsodm_garage.train(env, preset="critic", out=out, callback=keep)
+    steps = log[-1]["TotalEnvSteps"] - log[1]["TotalEnvSteps"]
+    return float(sum(row["Time/CPU"] for row in log[2:]) / steps)
+
+
 def cost() -> None:
     """Each is timed after its first epochs, which hold its start-up."""
     rows = []
     for env in PAPER_ENVS:
-        log: list[dict[str, Any]] = []
-        with tempfile.TemporaryDirectory() as out:
-            shsodm_garage.train(env, preset="critic", steps=14_000, out=out, callback=log.append)
-        steps = log[-1]["TotalEnvSteps"] - log[1]["TotalEnvSteps"]
-        ours = sum(row["Time/CPU"] for row in log[2:]) / steps
+        ours = step_seconds(env)
         epochs = sac(env, seed=0, epoch=300)
         next(epochs)
         began = time.process_time()
