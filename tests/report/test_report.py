@@ -134,11 +134,14 @@ def test_all_of_results_gives_the_published_numbers():
 def test_the_critics_figure_has_probes_and_cpu_time_for_each_task(tmp_path, monkeypatch):
     monkeypatch.setattr(publish, "RESULTS", tmp_path)
     for env in ("Hopper-v4", "Ant-v4"):
-        write_run(tmp_path / "critic" / env, [1, 2], log={"Time/CPU": 2}, env=env, preset="critic")
-        write_file(tmp_path / f"outside/{env}/SAC/seed0.csv", "steps,return,seconds\n200,1,9\n")
+        rivals, timed = tmp_path / "critic-rivals" / env, {"log": {"Time/CPU": 2}, "env": env}
+        write_run(tmp_path / "critic" / env, [1, 2], preset="critic", **timed)
+        for algo in ("shsodm", "ppo"):
+            write_run(rivals / algo, [1, 2], algo=algo, preset="tuned", **timed)
+        write_file(rivals / "SAC" / "seed0.csv", "steps,return,seconds\n200,1,9\n")
     panels = [(axes.get_xlabel(), len(axes.lines)) for axes in publish.critic_figure().axes]
-    assert panels == [("Probes", 2), ("CPU seconds", 2)] * 2
-    assert {s.label for s in publish.runs("critic+outside@100 | sac as Theirs")} == {"Theirs"}
+    assert panels == [("Probes", 4), ("CPU seconds", 4)] * 2
+    assert {s.label for s in publish.runs("critic+critic-rivals@100 | sac as Theirs")} == {"Theirs"}
 
 
 def test_the_report_imports_the_store_and_the_settings_alone():
