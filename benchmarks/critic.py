@@ -8,7 +8,6 @@ python -m benchmarks.critic curve adam Hopper-v4 --seed 100 --learning-rate 1e-3
 import argparse
 import tempfile
 import time
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +15,7 @@ import numpy as np
 import torch
 
 import shsodm_garage
-from benchmarks.record import ROOT, save_table
+from benchmarks.record import ROOT, Epochs, save_curve, save_table
 from shsodm_garage.algos import CriticSHSODM
 from shsodm_garage.algos.loop import Row
 from shsodm_garage.optim.autograd import read, write
@@ -25,9 +24,7 @@ from shsodm_garage.runs import build, machine
 from shsodm_garage.runs.process import set_seed
 from shsodm_garage.sampling import registry
 from shsodm_garage.settings.resolve import PAPER_ENVS, resolve
-from shsodm_garage.store.outputs import csv_lines
 
-Epochs = Iterator[tuple[int, float]]  # Steps so far, and the latest episodes' mean return.
 SAC_EPOCH = 2000
 ADAM_STATES = 256
 COST_EPOCHS = 12
@@ -79,16 +76,6 @@ def sac(env_id: str, seed: int, epoch: int = SAC_EPOCH) -> Epochs:
         seen = len(env.get_episode_rewards())
         model.learn(epoch, reset_num_timesteps=False)
         yield model.num_timesteps, float(np.mean(env.get_episode_rewards()[seen:] or np.nan))
-
-
-def save_curve(epochs: Epochs, steps: float, path: Path) -> None:
-    rows, began = [], time.process_time()
-    for done, mean_return in epochs:
-        rows.append([done, f"{mean_return:.5g}", f"{time.process_time() - began:.1f}"])
-        if done >= steps:
-            break
-    path.parent.mkdir(parents=True, exist_ok=True)
-    path.write_bytes(csv_lines([["steps", "return", "cpu_seconds"], *rows]))
 
 
 def step_seconds(env: str) -> float:

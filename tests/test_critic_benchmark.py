@@ -1,6 +1,7 @@
 import csv
 
-from benchmarks.critic import adam, save_curve
+from benchmarks.critic import adam
+from benchmarks.record import save_curve
 from tests.helpers import SMALL_CRITIC
 from tests.tasks import TARGET
 

@@ -1,0 +1,101 @@
+"""Set-ups that the paper may have had, and that no setting of ours gives.
+
+python -m benchmarks.setups Hopper-v4 trpo untouched --seed 100 --steps 3e6
+python -m benchmarks.setups Hopper-v4 vpg normalize old-masses --horizon 1000
+"""
+
+import argparse
+from collections.abc import Callable, Sequence
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import mujoco
+import numpy as np
+import torch
+from garage import EnvSpec, EpisodeBatch
+from garage.envs import normalize
+from garage.torch import algos
+from garage.torch.optimizers import OptimizerWrapper
+from garage.torch.value_functions import GaussianMLPValueFunction
+
+from benchmarks.record import ROOT, Epochs, save_curve
+from shsodm_garage.runs import build, machine
+from shsodm_garage.runs.process import set_seed
+from shsodm_garage.sampling import BatchedSampler
+from shsodm_garage.settings.resolve import resolve
+
+CHANGES = {
+    "untouched": "garage's own class at its defaults, with its MLP value function",
+    "scripted": "that, with the optimisers and λ of garage's benchmark scripts",
+    "normalize": "garage's wrapper, with a running mean and variance of the observations",
+    "old-masses": "the links' masses under MuJoCo 2.0",
+}
+
+
+def use_old_masses(task: Any) -> None:
+    """MuJoCo 2.0 weighed a capsule as a cylinder one radius longer. For one capsule a body."""
+    model = task.unwrapped.model
+    for geom in np.flatnonzero(model.geom_type == mujoco.mjtGeom.mjGEOM_CAPSULE):
+        radius, half_length, _ = model.geom_size[geom]
+        ratio = (2 * half_length + radius) / (2 * half_length + 4 / 3 * radius)
+        model.body_mass[model.geom_bodyid[geom]] *= ratio
+        model.body_inertia[model.geom_bodyid[geom]] *= ratio
+    mujoco.mj_setConst(model, mujoco.MjData(model))
+
+
+def garage_update(
+    algo: str, spec: EnvSpec, policy: Any, is_scripted: bool
+) -> Callable[[EpisodeBatch], Any]:
+    def adam(module: torch.nn.Module) -> OptimizerWrapper:
+        return OptimizerWrapper((torch.optim.Adam, {"lr": 2.5e-4}), module, 10, 64)
+
+    values, options = GaussianMLPValueFunction(spec), dict[str, Any]()
+    if is_scripted and algo == "vpg":
+        options = {"policy_optimizer": adam(policy), "vf_optimizer": adam(values)}
+    elif is_scripted:
+        options = {"gae_lambda": 0.97}
+    algorithm = {"trpo": algos.TRPO, "vpg": algos.VPG}[algo](spec, policy, values, None, **options)
+    return lambda episodes: algorithm._train_once(0, episodes)
+
+
+def probe(env_id: str, algo: str, changes: Sequence[str], **settings: Any) -> Epochs:
+    """The `paper` preset with these of `CHANGES`."""
+    config = resolve(env=env_id, algo=algo, preset="paper", **settings)
+    set_seed(config.seed)
+    env = build.make_env(config)
+    if "old-masses" in changes:
+        env.apply(use_old_masses)
+    policy = build.make_policy(config, env.spec)
+    seen = normalize(env, normalize_obs=True) if "normalize" in changes else env
+    sampler = BatchedSampler(policy, seen, n_envs=config.n_envs, seed=config.seed)
+    if {"untouched", "scripted"} & set(changes):
+        update = garage_update(algo, env.spec, policy, "scripted" in changes)
+    else:
+        baseline = build.make_baseline(config, env.spec)
+        update = build.make_algorithm(config, env.spec, policy, baseline, sampler).update
+    for epoch in count():
+        episodes = sampler.obtain_samples(epoch, config.batch_size)
+        update(episodes)
+        yield sampler.total_env_steps, episodes.rewards.sum() / len(episodes.lengths)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    add = parser.add_argument
+    add("env", choices=["Hopper-v4", "Walker2d-v4"])
+    add("algo", choices=["trpo", "vpg"])
+    add("changes", nargs="+", choices=CHANGES, help="; ".join(map(": ".join, CHANGES.items())))
+    add("--horizon", type=int, default=500)
+    add("--seed", type=int, default=100)
+    add("--steps", type=float, default=1e7)
+    add("--out", type=Path, default=ROOT / "results" / "setup-search")
+    given = parser.parse_args()
+    machine.tune_process()
+    label = ",".join([given.algo.upper(), *given.changes, f"horizon={given.horizon}"])
+    epochs = probe(given.env, given.algo, given.changes, seed=given.seed, horizon=given.horizon)
+    save_curve(epochs, given.steps, given.out / given.env / label / f"seed{given.seed}.csv")
+
+
+if __name__ == "__main__":
+    main()

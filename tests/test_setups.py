@@ -1,0 +1,40 @@
+from itertools import islice
+
+import numpy as np
+import pytest
+
+import shsodm_garage
+from benchmarks.setups import CHANGES, probe, use_old_masses
+from shsodm_garage.sampling import GymnasiumEnv
+
+SMALL = {"seed": 100, "batch_size": 300, "horizon": 50}
+
+
+def first_returns(*changes, algo="vpg"):
+    return [mean for _, mean in islice(probe("Hopper-v4", algo, changes, **SMALL), 2)]
+
+
+def test_the_old_masses_are_those_that_mujoco_py_reports():
+    env = GymnasiumEnv("Hopper-v4")
+    env.apply(use_old_masses)
+    expected = [0, 3.53429174, 3.92699082, 2.71433605, 5.0893801]
+    np.testing.assert_allclose(env.task.unwrapped.model.body_mass, expected, rtol=1e-8)
+
+
+def test_a_probe_with_no_change_is_a_run_of_the_preset(tmp_path):
+    log = []
+
+    def keep(row):
+        log.append(row["Evaluation/AverageReturn"])
+        return len(log) < 2
+
+    shsodm_garage.train(
+        "Hopper-v4", algo="vpg", preset="paper", out=tmp_path, callback=keep, **SMALL
+    )
+    np.testing.assert_allclose(first_returns(), log, rtol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:garage's normalize")
+@pytest.mark.parametrize("change", CHANGES)
+def test_each_change_reaches_the_episodes(change):
+    assert first_returns(change)[-1] != pytest.approx(first_returns()[-1], rel=1e-6)
