@@ -15,7 +15,7 @@ from shsodm_garage.report.statistics import (
     max_average_return,
     mean_over_seeds,
 )
-from shsodm_garage.report.tables import MISSING
+from shsodm_garage.report.tables import MISSING, PUBLISHED
 from shsodm_garage.settings.resolve import PAPER_ENVS
 
 BINS = 100
@@ -58,6 +58,24 @@ def claims_table(everything: list[Series]) -> Table:
     envs = [env for env in PAPER_ENVS if variants(env, "shsodm")]
     rows = [[name, *(cell(*claim, env) for env in envs)] for name, claim in CLAIMS.items()]
     return Table("SHSODM's lead, with its 95% interval over seeds.", ["Claim", *envs], rows)
+
+
+def spread_table(everything: list[Series]) -> Table:
+    """Where each of our max average returns lies against the paper's Table 2."""
+    found = {(s.config.algo, s.config.env): s for s in everything if not s.curves[0].is_control}
+
+    def cell(algo: str, env: str) -> str:
+        if (algo, env) not in found:
+            return MISSING
+        mean, std = PUBLISHED[env][algo]
+        distance = (max_average_return(found[algo, env]).mean - mean) / std
+        side = "within" if abs(distance) <= 1 else "above" if distance > 0 else "below"
+        return f"{side} ({distance:+.1f})"
+
+    algos = PUBLISHED[PAPER_ENVS[0]]
+    rows = [[algo.upper(), *(cell(algo, env) for env in PAPER_ENVS)] for algo in algos]
+    caption = "Our mean against the published spread, and its distance in published deviations."
+    return Table(caption, ["Method", *PAPER_ENVS], rows)
 
 
 def lead(statistic: Statistic, ours: Series, theirs: Series) -> tuple[float, float]:

@@ -16,7 +16,7 @@ import matplotlib
 from matplotlib.figure import Figure
 
 from benchmarks.ablation import ablation_table
-from benchmarks.claims import claims_table
+from benchmarks.claims import claims_table, spread_table
 from benchmarks.controls import controls_table
 from benchmarks.record import ROOT, load_table, save_figure
 from benchmarks.tuning import tuning_table
@@ -39,6 +39,7 @@ SUMMARIES: dict[str, Callable[[list[Series]], Table]] = {
     "reach-cpu": lambda series: tables.reach_table(_timed(series), clock="cpu_seconds"),
     "ablation": ablation_table,
     "claims": claims_table,
+    "spread": spread_table,
     "controls": controls_table,
     "tuning": tuning_table,
 }

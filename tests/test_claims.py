@@ -50,3 +50,14 @@ def test_verdicts(tmp_path):
     assert cells["Higher max return than TRPO"] == "-100 ± 2: not reproduced"
     assert cells["Higher max return than VPG"] == "+10 ± 124: too few seeds"
     assert cells["Higher final return than PPO"] == "+70: too few seeds"
+
+
+def test_the_published_spread_is_one_deviation_either_side(tmp_path):
+    hopper = {"env": "Hopper-v4"}
+    write_seeds(tmp_path, [1900, 1960], **hopper)  # 1856 ± 74
+    write_seeds(tmp_path, [0], hessian="zero", **hopper)
+    write_seeds(tmp_path, [1900], algo="trpo", **hopper)  # 1752 ± 86
+    write_seeds(tmp_path, [1645], algo="vpg", **hopper)  # 1779 ± 67
+    table = claims.spread_table(load_series(tmp_path)[0])
+    column = [row[table.header.index("Hopper-v4")] for row in table.rows]
+    assert column == ["within (+1.0)", "–", "above (+1.7)", "below (-2.0)"]
