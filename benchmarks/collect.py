@@ -23,20 +23,20 @@ COLUMNS = (
 )
 
 
-def collect(source: Path, target: Path) -> None:
+def collect(source: Path, target: Path, returns_only: bool = False) -> None:
     """A longer run replaces a shorter one of the same settings. Other settings raise UserError."""
     if not (runs := find_runs(source)):
         raise UserError(f"there is no run under {source}")
     for run in runs:
         config, kept = run.read_config(), RunFolder(target / run.path.relative_to(source))
         if run.has_reached(config.steps) and not Cell(kept, config).is_finished:
-            _keep(run, kept.path)
+            _keep(run, kept.path, (RETURN,) if returns_only else COLUMNS)
             print(kept.path)
 
 
-def _keep(run: RunFolder, path: Path) -> None:
+def _keep(run: RunFolder, path: Path, wanted: tuple[str, ...]) -> None:
     rows = run.read_progress()
-    columns = [column for column in COLUMNS if column in rows[0]]
+    columns = [column for column in wanted if column in rows[0]]
     lines = [[row[STEPS], *(f"{float(row[key]):.5g}" for key in columns)] for row in rows]
     path.mkdir(parents=True, exist_ok=True)
     for name in (CONFIG, RECORD):
@@ -48,6 +48,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("source", type=Path)
     parser.add_argument("target", type=Path)
+    parser.add_argument("--returns-only", action="store_true", help="a quarter of the size")
     try:
         collect(**vars(parser.parse_args()))
     except UserError as error:

@@ -45,3 +45,10 @@ def test_a_grid_skips_collected_runs(tmp_path):
     finished_run(cells("runs")[0].folder.path, [1, 2], algo="vpg")
     collect(tmp_path / "runs", tmp_path / "kept")
     assert [cell.is_finished for cell in cells("kept")] == [True, False]
+
+
+def test_a_search_can_keep_the_returns_alone(tmp_path):
+    finished_run(tmp_path / "runs/a", [1, 2], log={"Time/Epoch": 3})
+    collect(tmp_path / "runs", tmp_path / "kept", returns_only=True)
+    (curve,) = load_series(tmp_path / "kept")[0][0].curves
+    assert (list(curve.returns), curve.seconds) == ([1, 2], None)
