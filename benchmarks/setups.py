@@ -5,7 +5,8 @@ python -m benchmarks.setups Hopper-v4 vpg normalize old-masses --horizon 1000
 """
 
 import argparse
-from collections.abc import Callable, Sequence
+import heapq
+from collections.abc import Callable, Iterator, Sequence
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -30,7 +31,9 @@ CHANGES = {
     "scripted": "that, with the optimisers and λ of garage's benchmark scripts",
     "normalize": "garage's wrapper, with a running mean and variance of the observations",
     "old-masses": "the links' masses under MuJoCo 2.0",
+    "racing": "batches of the episodes that end first, as garage's RaySampler keeps them",
 }
+RACERS = 28  # A worker a core, if the paper's server had two of its 14-core processors.
 
 
 def use_old_masses(task: Any) -> None:
@@ -42,6 +45,23 @@ def use_old_masses(task: Any) -> None:
         model.body_mass[model.geom_bodyid[geom]] *= ratio
         model.body_inertia[model.geom_bodyid[geom]] *= ratio
     mujoco.mj_setConst(model, mujoco.MjData(model))
+
+
+def race(episodes: Iterator[EpisodeBatch], workers: int, budget: int) -> EpisodeBatch:
+    """Workers of equal speed play until the ended episodes fill the budget. The rest are lost."""
+    order, kept, steps = count(), [], 0
+
+    def start(now: int) -> tuple[int, int, EpisodeBatch]:
+        episode = next(episodes)
+        return now + int(episode.lengths[0]), next(order), episode
+
+    playing = sorted(start(0) for _ in range(workers))
+    while True:
+        now, _, episode = playing[0]
+        kept.append(episode)
+        if (steps := steps + int(episode.lengths[0])) >= budget:
+            return EpisodeBatch.concatenate(*kept)
+        heapq.heapreplace(playing, start(now))
 
 
 def garage_update(
@@ -74,10 +94,16 @@ def probe(env_id: str, algo: str, changes: Sequence[str], **settings: Any) -> Ep
     else:
         baseline = build.make_baseline(config, env.spec)
         update = build.make_algorithm(config, env.spec, policy, baseline, sampler).update
-    for epoch in count():
-        episodes = sampler.obtain_samples(epoch, config.batch_size)
+    steps, size = 0, config.batch_size
+    while True:
+        if "racing" in changes:
+            supply = (one for _ in count() for one in sampler.obtain_samples(0, size // 2).split())
+            episodes = race(supply, RACERS, size)
+        else:
+            episodes = sampler.obtain_samples(0, size)
         update(episodes)
-        yield sampler.total_env_steps, episodes.rewards.sum() / len(episodes.lengths)
+        steps += len(episodes.rewards)
+        yield steps, episodes.rewards.sum() / len(episodes.lengths)
 
 
 def main() -> None:

@@ -1,10 +1,12 @@
 from itertools import islice
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from garage import EpisodeBatch
 
 import shsodm_garage
-from benchmarks.setups import CHANGES, probe, use_old_masses
+from benchmarks.setups import CHANGES, probe, race, use_old_masses
 from shsodm_garage.sampling import GymnasiumEnv
 
 SMALL = {"seed": 100, "batch_size": 300, "horizon": 50}
@@ -38,3 +40,10 @@ def test_a_probe_with_no_change_is_a_run_of_the_preset(tmp_path):
 @pytest.mark.parametrize("change", CHANGES)
 def test_each_change_reaches_the_episodes(change):
     assert first_returns(change)[-1] != pytest.approx(first_returns()[-1], rel=1e-6)
+
+
+def test_a_race_loses_the_episodes_that_are_still_going(monkeypatch):
+    monkeypatch.setattr(EpisodeBatch, "concatenate", lambda *kept: [e.lengths[0] for e in kept])
+    supply = (SimpleNamespace(lengths=[n]) for n in (9, 2, 4, 3, 8, 1, 7))
+    # They end at 9, 2 and 4; then at 2 + 3, 4 + 8 and 5 + 1.
+    assert race(supply, workers=3, budget=10) == [2, 4, 3, 1]
