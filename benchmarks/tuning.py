@@ -1,5 +1,7 @@
 """A table of tuning runs, each named by how it departs from today's preset."""
 
+import re
+
 from shsodm_garage.report.formats import Table
 from shsodm_garage.report.labels import departures
 from shsodm_garage.report.series import Series
@@ -12,11 +14,13 @@ def tuning_table(everything: list[Series]) -> Table:
         return groups.index(key), -series.end, len(series.label)
 
     groups = [(series.config.env, series.config.algo) for series in everything]
-    named = [s if s.is_outside else Series(s.curves, _label(s)) for s in everything]
+    named = [Series(s.curves, _label(s)) for s in everything]
     return interval_table(sorted(named, key=order))
 
 
 def _label(series: Series) -> str:
+    if series.is_outside:  # Named by its folder.
+        return re.sub(r",(?! )", ", ", series.label)
     config = series.config
     changes = ", ".join(f"{key}={getattr(config, key)}" for key in departures(series.curves[0]))
     return f"{config.algo.upper()}, {changes or 'the preset'}"
