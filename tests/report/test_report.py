@@ -127,7 +127,8 @@ def test_all_of_results_gives_the_published_numbers():
 
     found = {s.name: s.scored for s in sections(load_series(ROOT / "results")[0])}
     for preset in ("paper", "tuned"):
-        ours = [s for s in found[preset] if not s.is_outside]
+        # Full-length tuning runs, on seeds from 100, have rows of their own.
+        ours = [s for s in found[preset] if not s.is_outside and s.config.seed < 100]
         assert numbers(ours) == numbers(publish.runs(preset))
 
 
