@@ -43,32 +43,38 @@ CLAIMS: dict[str, tuple[Statistic, str]] = {
 }
 
 
-def claims_table(everything: list[Series]) -> Table:
-    def variants(env: str, algo: str) -> list[Series]:
-        found = [s for s in everything if (s.config.env, s.config.algo) == (env, algo)]
-        return [s for s in found if not s.curves[0].is_control]
+def variants(everything: list[Series], env: str, algo: str) -> list[Series]:
+    found = [s for s in everything if (s.config.env, s.config.algo) == (env, algo)]
+    return [s for s in found if not s.curves[0].is_control]
 
+
+def only(found: list[Series]) -> Series:
+    if len(found) > 1:
+        raise ValueError(f"one of these must stand for the method: {[s.label for s in found]}")
+    return found[0]
+
+
+def claims_table(everything: list[Series]) -> Table:
     def cell(statistic: Statistic, rival: str, env: str) -> str:
-        sides = [variants(env, "shsodm"), variants(env, rival)]
+        sides = [variants(everything, env, algo) for algo in ("shsodm", rival)]
         if not all(sides):
             return MISSING
-        (ours,), theirs = sides[0], max(sides[1], key=lambda s: statistic(s).mean)
+        ours, theirs = only(sides[0]), max(sides[1], key=lambda s: statistic(s).mean)
         return verdict(*lead(statistic, ours, theirs))
 
-    envs = [env for env in PAPER_ENVS if variants(env, "shsodm")]
+    envs = [env for env in PAPER_ENVS if variants(everything, env, "shsodm")]
     rows = [[name, *(cell(*claim, env) for env in envs)] for name, claim in CLAIMS.items()]
     return Table("SHSODM's lead, with its 95% interval over seeds.", ["Claim", *envs], rows)
 
 
 def spread_table(everything: list[Series]) -> Table:
     """Where each of our max average returns lies against the paper's Table 2."""
-    found = {(s.config.algo, s.config.env): s for s in everything if not s.curves[0].is_control}
 
     def cell(algo: str, env: str) -> str:
-        if (algo, env) not in found:
+        if not (found := variants(everything, env, algo)):
             return MISSING
         mean, std = PUBLISHED[env][algo]
-        distance = (max_average_return(found[algo, env]).mean - mean) / std
+        distance = (max_average_return(only(found)).mean - mean) / std
         side = "within" if abs(distance) <= 1 else "above" if distance > 0 else "below"
         return f"{side} ({distance:+.1f})"
 

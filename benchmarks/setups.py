@@ -118,7 +118,7 @@ def main() -> None:
     add("--out", type=Path, default=ROOT / "results" / "setup-search")
     given = parser.parse_args()
     machine.tune_process()
-    label = ",".join([given.algo.upper(), *given.changes, f"horizon={given.horizon}"])
+    label = ", ".join([given.algo.upper(), *given.changes, f"horizon={given.horizon}"])
     epochs = probe(given.env, given.algo, given.changes, seed=given.seed, horizon=given.horizon)
     save_curve(epochs, given.steps, given.out / given.env / label / f"seed{given.seed}.csv")
 

@@ -1,7 +1,5 @@
 """A table of tuning runs, each named by how it departs from today's preset."""
 
-import re
-
 from shsodm_garage.report.formats import Table
 from shsodm_garage.report.labels import departures
 from shsodm_garage.report.series import Series
@@ -20,7 +18,7 @@ def tuning_table(everything: list[Series]) -> Table:
 
 def _label(series: Series) -> str:
     if series.is_outside:  # Named by its folder.
-        return re.sub(r",(?! )", ", ", series.label)
+        return series.label
     config = series.config
     changes = ", ".join(f"{key}={getattr(config, key)}" for key in departures(series.curves[0]))
     return f"{config.algo.upper()}, {changes or 'the preset'}"

@@ -61,3 +61,11 @@ def test_the_published_spread_is_one_deviation_either_side(tmp_path):
     table = claims.spread_table(load_series(tmp_path)[0])
     column = [row[table.header.index("Hopper-v4")] for row in table.rows]
     assert column == ["within (+1.0)", "–", "above (+1.7)", "below (-2.0)"]
+
+
+@pytest.mark.parametrize("table", [claims.claims_table, claims.spread_table])
+def test_two_variants_of_shsodm_are_refused(tmp_path, table):
+    for settings in ({"radius": 0.05}, {"radius": 0.08}, {"algo": "trpo"}):
+        write_seeds(tmp_path, [1], **settings)
+    with pytest.raises(ValueError, match=r"radius=0\.05.*radius=0\.08"):
+        table(load_series(tmp_path)[0])

@@ -12,8 +12,8 @@ from shsodm_garage.sampling import GymnasiumEnv
 SMALL = {"seed": 100, "batch_size": 300, "horizon": 50}
 
 
-def first_returns(*changes, algo="vpg"):
-    return [mean for _, mean in islice(probe("Hopper-v4", algo, changes, **SMALL), 2)]
+def first_returns(*changes):
+    return [mean for _, mean in islice(probe("Hopper-v4", "vpg", changes, **SMALL), 2)]
 
 
 def test_the_old_masses_are_those_that_mujoco_py_reports():

@@ -127,8 +127,9 @@ def test_all_of_results_gives_the_published_numbers():
 
     found = {s.name: s.scored for s in sections(load_series(ROOT / "results")[0])}
     for preset in ("paper", "tuned"):
-        # Full-length tuning runs, on seeds from 100, have rows of their own.
-        ours = [s for s in found[preset] if not s.is_outside and s.config.seed < 100]
+        # A search's full-length runs may stand beside these rows, but must not be pooled into one.
+        home = ROOT / "results" / preset
+        ours = [s for s in found[preset] if any(home in c.path.parents for c in s.curves)]
         assert numbers(ours) == numbers(publish.runs(preset))
 
 
