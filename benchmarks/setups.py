@@ -13,11 +13,9 @@ from typing import Any
 
 import mujoco
 import numpy as np
-import torch
 from garage import EnvSpec, EpisodeBatch
 from garage.envs import normalize
 from garage.torch import algos
-from garage.torch.optimizers import OptimizerWrapper
 from garage.torch.value_functions import GaussianMLPValueFunction
 
 from benchmarks.record import ROOT, Epochs, save_curve
@@ -28,7 +26,6 @@ from shsodm_garage.settings.resolve import resolve
 
 CHANGES = {
     "untouched": "garage's own class at its defaults, with its MLP value function",
-    "scripted": "that, with the optimisers and λ of garage's benchmark scripts",
     "normalize": "garage's wrapper, with a running mean and variance of the observations",
     "old-masses": "the links' masses under MuJoCo 2.0",
     "racing": "batches of the episodes that end first, as garage's RaySampler keeps them",
@@ -64,18 +61,9 @@ def race(episodes: Iterator[EpisodeBatch], workers: int, budget: int) -> Episode
         heapq.heapreplace(playing, start(now))
 
 
-def garage_update(
-    algo: str, spec: EnvSpec, policy: Any, is_scripted: bool
-) -> Callable[[EpisodeBatch], Any]:
-    def adam(module: torch.nn.Module) -> OptimizerWrapper:
-        return OptimizerWrapper((torch.optim.Adam, {"lr": 2.5e-4}), module, 10, 64)
-
-    values, options = GaussianMLPValueFunction(spec), dict[str, Any]()
-    if is_scripted and algo == "vpg":
-        options = {"policy_optimizer": adam(policy), "vf_optimizer": adam(values)}
-    elif is_scripted:
-        options = {"gae_lambda": 0.97}
-    algorithm = {"trpo": algos.TRPO, "vpg": algos.VPG}[algo](spec, policy, values, None, **options)
+def garage_update(algo: str, spec: EnvSpec, policy: Any) -> Callable[[EpisodeBatch], Any]:
+    kind = {"trpo": algos.TRPO, "vpg": algos.VPG}[algo]
+    algorithm = kind(spec, policy, GaussianMLPValueFunction(spec), None)
     return lambda episodes: algorithm._train_once(0, episodes)
 
 
@@ -89,8 +77,8 @@ def probe(env_id: str, algo: str, changes: Sequence[str], **settings: Any) -> Ep
     policy = build.make_policy(config, env.spec)
     seen = normalize(env, normalize_obs=True) if "normalize" in changes else env
     sampler = BatchedSampler(policy, seen, n_envs=config.n_envs, seed=config.seed)
-    if {"untouched", "scripted"} & set(changes):
-        update = garage_update(algo, env.spec, policy, "scripted" in changes)
+    if "untouched" in changes:
+        update = garage_update(algo, env.spec, policy)
     else:
         baseline = build.make_baseline(config, env.spec)
         update = build.make_algorithm(config, env.spec, policy, baseline, sampler).update
