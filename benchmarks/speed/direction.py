@@ -10,12 +10,12 @@ from garage.experiment.deterministic import set_seed
 from matplotlib.figure import Figure
 
 from benchmarks.record import save_figure, save_table
+from benchmarks.speed.timing import timed_config
 from shsodm_garage.estimators import Batch, PolicyDerivatives
 from shsodm_garage.grids.grid import PAPER_ENVS, SCRN_DESCENT
 from shsodm_garage.report.figures import COLOURS
 from shsodm_garage.report.formats import Table
 from shsodm_garage.runs.build import build
-from shsodm_garage.settings.resolve import resolve
 
 REPEATS = 5
 # With TRPO's tools: autograd, and Fisher products on the whole batch.
@@ -64,7 +64,7 @@ def product_in_gradients(policy: Any, batch: Batch) -> float:
 
 def measure(name: str) -> tuple[dict[str, tuple[float, str]], list[float]]:
     set_seed(0)
-    _, sampler, base = build(resolve(env=name, preset="paper", device="cpu"))
+    _, sampler, base = build(timed_config(name))
     for _ in range(3):
         base.update(sampler.obtain_samples(0, 10_000))
     episodes, state = sampler.obtain_samples(0, 10_000), base.state_dict()
@@ -72,7 +72,7 @@ def measure(name: str) -> tuple[dict[str, tuple[float, str]], list[float]]:
     used = {}
     for _ in range(REPEATS):
         for label, (settings, _) in METHODS.items():
-            config = resolve(env=name, preset="paper", device="cpu", **settings)
+            config = timed_config(name, **settings)
             algo = build(config)[2]
             algo.load_state_dict({"optimizer": None, **copy.deepcopy(state)})
             if label == LIKE_TRPO:

@@ -23,6 +23,7 @@ from benchmarks.speed.timing import (
     rate,
     ratio,
     speed,
+    timed_config,
     training,
 )
 from shsodm_garage.grids.grid import PAPER_ENVS
@@ -32,7 +33,6 @@ from shsodm_garage.sampling import GymnasiumEnv, workers
 from shsodm_garage.sampling.locomotion import TASKS, family
 from shsodm_garage.sampling.profiler import profiler_off
 from shsodm_garage.sampling.rollout import Episode, Round, rollout
-from shsodm_garage.settings.resolve import resolve
 
 ROUNDS = 5
 WRAPPED = "Hopper-v5, wrapped"
@@ -98,7 +98,7 @@ def on_two_cores(work: Callable[[], float]) -> float:
 def start(name: str, n_workers: int, stack: ExitStack) -> tuple[Parts, Work]:
     task_id = name.partition(",")[0]
     # The preset knows the paper's versions alone, and a robot should train alike in both.
-    config = resolve(env=task_id.replace("-v5", "-v4"), preset="paper", device="cpu")
+    config = timed_config(task_id.replace("-v5", "-v4"))
     set_seed(0)
     parts = build(config.model_copy(update={"env": task_id, "workers": n_workers}))
     env, sampler, algo = parts

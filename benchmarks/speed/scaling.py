@@ -12,10 +12,10 @@ import numpy as np
 import psutil
 
 from benchmarks.record import save_table
+from benchmarks.speed.timing import timed_config
 from shsodm_garage.report.formats import Table
 from shsodm_garage.runs import machine
 from shsodm_garage.runs.build import build
-from shsodm_garage.settings.resolve import resolve
 
 CASES: list[dict[str, Any]] = [{}, {"batch_size": 100_000}, {"hidden_sizes": [227, 227]}]
 HUMANOID_STEPS = 500_000
@@ -29,7 +29,7 @@ def peak_memory() -> int:
 
 
 def one_case(settings: dict[str, Any]) -> tuple[int, int, float, float]:
-    config = resolve(env="HalfCheetah-v4", preset="paper", device="cpu", **settings)
+    config = timed_config("HalfCheetah-v4", **settings)
     _, sampler, algo = build(config)
     episodes = sampler.obtain_samples(0, config.batch_size)
     algo.update(episodes.split()[0])  # Loads the libraries' code, which is no cost of the batch.

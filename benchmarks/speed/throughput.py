@@ -19,13 +19,13 @@ from benchmarks.speed.timing import (
     rate,
     ratio,
     speed,
+    timed_config,
     training,
 )
 from shsodm_garage.grids.grid import PAPER_ENVS
 from shsodm_garage.report.formats import Table
 from shsodm_garage.runs.build import build, make_env
 from shsodm_garage.settings.config import BaseConfig
-from shsodm_garage.settings.resolve import resolve
 
 ROUNDS = 3
 OURS, OURS_2 = "SHSODM, 1 core", "SHSODM, 2 cores"
@@ -57,7 +57,7 @@ def sb3_training(config: BaseConfig, n_envs: int) -> Work:
 def measure(name: str, stack: ExitStack) -> list[dict[str, float]]:
     """Each round's speeds. A round is one batch of every rival, among several of ours."""
     scratch = log_to_scratch(stack)
-    config = resolve(env=name, preset="paper", device="cpu")
+    config = timed_config(name)
     set_seed(0)
     (env, one, algo), (_, two, algo_2) = (
         build(config),

@@ -14,11 +14,19 @@ from garage import Trainer
 from garage.experiment import SnapshotConfig
 from garage.trainer import TrainArgs
 
+from shsodm_garage.settings.config import BaseConfig
+from shsodm_garage.settings.resolve import resolve
 from shsodm_garage.store.folder import RunFolder
 from shsodm_garage.store.outputs import RunFiles
 
 BATCH, WARM_UP_EPOCHS = 10_000, 15
 Work = Callable[[], int]  # Does about one batch, and returns its steps.
+
+
+def timed_config(env: str, **settings: Any) -> BaseConfig:
+    """The `paper` preset, with HalfCheetah's whole episodes, as most users of that task have."""
+    whole = {"horizon": None} if env == "HalfCheetah-v4" else {}
+    return resolve(env=env, preset="paper", device="cpu", **(whole | settings))
 
 
 def speed(work: Work, threads: int = 1) -> float:
