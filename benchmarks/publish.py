@@ -43,11 +43,14 @@ SUMMARIES: dict[str, Callable[[list[Series]], Table]] = {
     "controls": controls_table,
     "tuning": tuning_table,
 }
-CURVES = ("tuned", "paper")
-HEADLINE = (
-    "critic+tuned@3e5 | shsodm preset=critic hessian=critic as SHSODM, critic"
-    " | shsodm hessian=step as SHSODM, tuned | trpo as TRPO | ppo as PPO"
-)
+CURVES = {
+    "tuned": "tuned",
+    "paper": "paper | shsodm hessian=trajectory as SHSODM | scrn | trpo | vpg",
+    "headline": (
+        "critic+tuned@3e5 | shsodm preset=critic hessian=critic as SHSODM, critic"
+        " | shsodm hessian=step as SHSODM, tuned | trpo as TRPO | ppo as PPO"
+    ),
+}
 CRITIC_RIVALS = (
     "critic+critic-rivals | shsodm preset=critic hessian=critic as SHSODM, critic"
     " | shsodm hessian=step as SHSODM, tuned | ppo as PPO | sac as SAC"
@@ -103,7 +106,6 @@ if __name__ == "__main__":
     for page in PAGES:
         page.write_text(refreshed(page), encoding="utf-8")
     with matplotlib.rc_context(figures.STYLE):
-        for name in CURVES:
-            save_figure(name, figures.learning_curves(runs(name)))
-        save_figure("headline", figures.learning_curves(runs(HEADLINE)))
+        for name, rows in CURVES.items():
+            save_figure(name, figures.learning_curves(runs(rows)))
         save_figure("critic", critic_figure())

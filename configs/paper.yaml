@@ -14,6 +14,7 @@ scrn: {rho: 3, lipschitz: 0.1}
 
 tasks:
   HalfCheetah-v4:
+    all: {horizon: 500}
     second-order: {norm: euclidean, radius: 0.08}
     scrn: {rho: 100, lipschitz: 1}
   Hopper-v4:

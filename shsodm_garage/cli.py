@@ -99,6 +99,12 @@ def reproduce(arguments: argparse.Namespace) -> None:
         quick=arguments.quick,
     )
     cells = shard(grid.cells(), arguments.shard or "1/1")
+    for env, values in grid.kept.items():
+        if values:
+            print(
+                f"{env} keeps the {', '.join(values)} that its runs in {grid.out} began with. "
+                "The preset's differs: for that, choose another --out."
+            )
 
     from shsodm_garage.grids.reproduce import reproduce
 

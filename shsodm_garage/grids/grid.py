@@ -3,11 +3,13 @@
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from shsodm_garage.errors import UserError
+from shsodm_garage.grids.earlier import kept_values
 from shsodm_garage.settings.config import BY_ESTIMATOR, BaseConfig, RunSettings
 from shsodm_garage.settings.resolve import (
     PAPER_ENVS,
@@ -90,8 +92,7 @@ class Grid:
 
     def cells(self) -> list[Cell]:
         """Seed by seed, so that a grid stopped early has whole tables with fewer seeds."""
-        envs = self.envs or (("HalfCheetah-v4", "Hopper-v4") if self.quick else PAPER_ENVS)
-        offered = BY_ESTIMATOR[self._estimator]
+        envs, offered = self._envs, BY_ESTIMATOR[self._estimator]
         everything = [name for name in offered if self.quick or name in PAPER_ALGOS]
         algos = [algorithm_name(name) for name in self.algos or everything]
         self._check_keys(algos)
@@ -107,6 +108,17 @@ class Grid:
             if unique.setdefault(cell.folder.path, cell).config != cell.config:
                 raise UserError(f"two different runs would share the folder {cell.folder.path}")
         return list(unique.values())
+
+    @cached_property
+    def kept(self) -> dict[str, dict[str, Any]]:
+        """For each task, the values of an earlier preset that its runs in `out` were begun with."""
+        preset, given = self.preset.strip().lower(), {*self.settings, *self.sweeps}
+        found = {env: kept_values(self.out, preset, env) for env in self._envs}
+        return {env: {k: v for k, v in found[env].items() if k not in given} for env in found}
+
+    @property
+    def _envs(self) -> Sequence[str]:
+        return self.envs or (("HalfCheetah-v4", "Hopper-v4") if self.quick else PAPER_ENVS)
 
     @property
     def _estimator(self) -> str:
@@ -149,7 +161,7 @@ class Grid:
 
     def _config(self, env: str, algo: str, seed: Any, extra: Mapping[str, Any]) -> BaseConfig:
         values: dict[str, Any] = {"steps": 100_000} if self.quick else {}
-        values |= self._applicable(self.settings, algo) | dict(extra)
+        values |= self.kept[env] | self._applicable(self.settings, algo) | dict(extra)
         return resolve(env=env, algo=algo, seed=seed, preset=self.preset, **values)
 
     def _cell(self, config: BaseConfig, *parts: str) -> Cell:

@@ -8,6 +8,7 @@ from shsodm_garage.cli import main
 from shsodm_garage.errors import UserError
 from shsodm_garage.grids.grid import Grid, shard
 from tests.helpers import is_gone, start, wait_until
+from tests.report.runs import write_file, write_run
 from tests.tasks import TARGET
 
 GRID = ["reproduce", "--envs", TARGET, "--algos", "shsodm,vpg", "--seeds", "0", "1"]
@@ -94,6 +95,36 @@ def test_a_grid_from_the_first_release_keeps_its_folders(tmp_path):
     grid = Grid(tmp_path, "paper", ["Hopper-v4"], ["shsodm"], [0], sweeps={"radius": [1, 2]})
     names = [cell.folder.path.parent.name for cell in grid.cells()]
     assert names == ["shsodm,radius=1.0", "shsodm+radius-2.0"]
+
+
+def horizons(out, **options):
+    cells = Grid(out, envs=["HalfCheetah-v4", "Hopper-v4"], **options).cells()
+    return {(cell.config.env[:2], cell.config.horizon) for cell in cells}
+
+
+def test_a_grid_from_the_first_release_keeps_its_horizon(tmp_path, capsys):
+    runs = tmp_path / "HalfCheetah-v4"
+    write_run(runs / "vpg/seed0", [1], env="HalfCheetah-v4", algo="vpg", horizon=None)
+    write_run(runs / "shsodm+horizon-20/seed0", [1], env="HalfCheetah-v4", horizon=20)
+    write_file(runs / "trpo/seed0/config.yaml", "{")
+    assert horizons(tmp_path) == {("Ha", None), ("Ho", 500)}
+    assert horizons(tmp_path, settings={"horizon": 30}) == {("Ha", 30), ("Ho", 30)}
+
+    arguments = ["--envs", "HalfCheetah-v4", "--algos", "vpg", "--out", str(tmp_path), "--dry-run"]
+    assert main(["reproduce", *arguments]) == 0
+    printed = capsys.readouterr().out
+    assert "HalfCheetah-v4 keeps the horizon" in printed
+    assert "1 to resume, 4 to start" in printed
+
+
+@pytest.mark.parametrize(
+    "runs", [{}, {"shsodm+horizon-None": None}, {"shsodm": 500, "mine": None}], ids=str
+)
+def test_any_other_grid_has_the_presets_horizon(tmp_path, runs):
+    for name, horizon in runs.items():
+        path = tmp_path / "HalfCheetah-v4" / name / "seed0"
+        write_run(path, [1], env="HalfCheetah-v4", horizon=horizon)
+    assert horizons(tmp_path) == {("Ha", 500), ("Ho", 500)}
 
 
 def test_the_critics_grid_has_the_algorithms_that_it_serves(tmp_path):

@@ -1,17 +1,20 @@
 env: HalfCheetah-v4
 env_kwargs: {}
 algo: shsodm
+estimator: trajectory
 preset: paper
 purpose: returns
 seed: 0
 steps: 10000000
 batch_size: 10000
-horizon: null
+horizon: 500
 n_envs: 16
 workers: 1
 device: auto
 snapshot_seconds: 30.0
+init_from: null
 policy: garage
+initialisation: orthogonal
 hidden_sizes: [64, 64]
 init_std: 1.0
 hidden_gain: 1.4142135623730951
