@@ -23,3 +23,4 @@ tasks:
     all: {horizon: 500, baseline_ridge: 100}
   Walker2d-v4:
     all: {horizon: 500}
+    second-order: {fisher_damping: 1}

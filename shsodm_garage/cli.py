@@ -99,10 +99,10 @@ def reproduce(arguments: argparse.Namespace) -> None:
         quick=arguments.quick,
     )
     cells = shard(grid.cells(), arguments.shard or "1/1")
-    for env, values in grid.kept.items():
-        if values:
+    for env, kept in grid.kept.items():
+        for former in kept:
             print(
-                f"{env} keeps the {', '.join(values)} that its runs in {grid.out} began with. "
+                f"{env} keeps the {former.key} that its runs in {grid.out} began with. "
                 "The preset's differs: for that, choose another --out."
             )
 

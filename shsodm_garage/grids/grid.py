@@ -9,12 +9,14 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from shsodm_garage.errors import UserError
-from shsodm_garage.grids.earlier import kept_values
-from shsodm_garage.settings.config import BY_ESTIMATOR, BaseConfig, RunSettings
+from shsodm_garage.grids.earlier import FormerValue, kept_values
+from shsodm_garage.grids.names import TIMING, cell_name, first_release_name
+from shsodm_garage.settings.config import BY_ESTIMATOR, CONFIGS, BaseConfig, RunSettings
 from shsodm_garage.settings.resolve import (
     PAPER_ENVS,
     algorithm_name,
     keys_of,
+    preset_name,
     preset_values,
     resolve,
 )
@@ -110,11 +112,11 @@ class Grid:
         return list(unique.values())
 
     @cached_property
-    def kept(self) -> dict[str, dict[str, Any]]:
+    def kept(self) -> dict[str, list[FormerValue]]:
         """For each task, the values of an earlier preset that its runs in `out` were begun with."""
-        preset, given = self.preset.strip().lower(), {*self.settings, *self.sweeps}
+        preset, given = preset_name(self.preset), {*self.settings, *self.sweeps}
         found = {env: kept_values(self.out, preset, env) for env in self._envs}
-        return {env: {k: v for k, v in found[env].items() if k not in given} for env in found}
+        return {env: [former for former in found[env] if former.key not in given] for env in found}
 
     @property
     def _envs(self) -> Sequence[str]:
@@ -122,9 +124,7 @@ class Grid:
 
     @property
     def _estimator(self) -> str:
-        return preset_values(self.preset.strip().lower(), "", "shsodm").get(
-            "estimator", "trajectory"
-        )
+        return preset_values(preset_name(self.preset), "", "shsodm").get("estimator", "trajectory")
 
     def _applicable(self, values: Mapping[str, Any], algo: str) -> dict[str, Any]:
         keys = keys_of(algo, self.preset)
@@ -147,21 +147,23 @@ class Grid:
         for values in product(*sweeps.values()):
             swept = dict(zip(sweeps, values, strict=True))
             config = self._config(env, algo, seed, swept)
-            pairs = [(key, getattr(config, key)) for key in sorted(swept)]
-            # The first release's names trip shells and LaTeX, but its grids still continue.
-            old = self._cell(config, env, ",".join([algo, *(f"{k}={v}" for k, v in pairs)]))
-            name = re.sub("[=,]", "_", "+".join([algo, *(f"{k}-{v}" for k, v in pairs)]))
-            yield old if old.folder.path.parent.exists() else self._cell(config, env, name)
+            checked = {key: getattr(config, key) for key in swept}
+            old = self._cell(config, env, first_release_name(algo, checked))
+            new = self._cell(config, env, cell_name(algo, checked))
+            yield old if old.folder.path.parent.exists() else new
 
     def _timed(self, env: str, algo: str, seed: Any) -> Cell:
         steps = min(TIMED_EPOCHS * TIMED_BATCH, self._config(env, algo, seed, {}).steps // 10 or 1)
         timing = {"purpose": "timing", "batch_size": TIMED_BATCH, "steps": steps}
         timing |= SCRN_DESCENT if algo == "scrn" else {}
-        return self._cell(self._config(env, algo, seed, timing), "timing", env, algo)
+        return self._cell(self._config(env, algo, seed, timing), TIMING, env, algo)
 
     def _config(self, env: str, algo: str, seed: Any, extra: Mapping[str, Any]) -> BaseConfig:
         values: dict[str, Any] = {"steps": 100_000} if self.quick else {}
-        values |= self.kept[env] | self._applicable(self.settings, algo) | dict(extra)
+        for key, value, family in self.kept[env]:
+            if issubclass(CONFIGS[algo], family):
+                values[key] = value
+        values |= self._applicable(self.settings, algo) | dict(extra)
         return resolve(env=env, algo=algo, seed=seed, preset=self.preset, **values)
 
     def _cell(self, config: BaseConfig, *parts: str) -> Cell:

@@ -28,8 +28,8 @@ def resolve(file: Path | None = None, **overrides: Any) -> BaseConfig:
     if values.get("env") is None:
         raise UserError("no task given: pass --env, such as --env Hopper-v4")
     algo = algorithm_name(values.get("algo", "shsodm"))
-    preset = str(values.get("preset", DEFAULT_PRESET)).strip().lower()
-    if str(stored.get("preset", preset)).strip().lower() != preset:
+    preset = preset_name(values.get("preset", DEFAULT_PRESET))
+    if preset_name(stored.get("preset", preset)) != preset:
         raise UserError(f"{file} is for preset {stored['preset']}, and would override {preset}")
     defaults = preset_values(preset, str(values["env"]).strip(), algo)
     estimator = defaults.get("estimator", "trajectory")
@@ -76,6 +76,10 @@ def algorithm_name(name: Any) -> str:
     return names[plain]
 
 
+def preset_name(name: Any) -> str:
+    return str(name).strip().lower()
+
+
 def preset_values(preset: str, env: str, algo: str) -> dict[str, Any]:
     """Sections apply from general to particular, and then likewise under the task."""
     files = {file.stem: file for file in _presets_folder().glob("*.yaml")}
@@ -98,7 +102,7 @@ def _presets_folder() -> Path:
 
 def keys_of(algo: str, preset: str) -> Set[str]:
     """The settings that an algorithm has under a preset."""
-    estimator = preset_values(preset.strip().lower(), "", algo).get("estimator", "trajectory")
+    estimator = preset_values(preset_name(preset), "", algo).get("estimator", "trajectory")
     return config_class(algo, estimator).model_fields.keys()
 
 

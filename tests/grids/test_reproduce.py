@@ -127,6 +127,33 @@ def test_any_other_grid_has_the_presets_horizon(tmp_path, runs):
     assert horizons(tmp_path) == {("Ha", 500), ("Ho", 500)}
 
 
+def dampings(out):
+    cells = Grid(out, envs=["Walker2d-v4"], algos=["shsodm", "vr-scrn", "trpo", "vpg"]).cells()
+    return {cell.config.algo: getattr(cell.config, "fisher_damping", None) for cell in cells}
+
+
+@pytest.mark.parametrize(
+    ("folder", "expected"),
+    [
+        ("Walker2d-v4/shsodm", 0.01),
+        ("Walker2d-v4/shsodm,hessian=zero", 0.01),
+        ("timing/Walker2d-v4/shsodm", 0.01),
+        ("Walker2d-v4/shsodm+fisher_damping-0.01", 1),
+        ("Walker2d-v4/shsodm,fisher_damping=0.01", 1),
+        ("Hopper-v4/shsodm", 1),
+    ],
+)
+def test_a_grid_keeps_its_damping_for_the_second_order_methods_alone(tmp_path, folder, expected):
+    write_run(tmp_path / "Walker2d-v4/trpo/seed0", [1], env="Walker2d-v4", algo="trpo")
+    write_run(tmp_path / folder / "seed0", [1], env="Walker2d-v4", fisher_damping=0.01)
+    assert dampings(tmp_path) == {
+        "shsodm": expected,
+        "vr-scrn": expected,
+        "trpo": 1e-5,
+        "vpg": None,
+    }
+
+
 def test_the_critics_grid_has_the_algorithms_that_it_serves(tmp_path):
     grid = Grid(tmp_path, "critic", ["Hopper-v4"], seeds=[0], sweeps={"lanczos_steps": [1, 2]})
     assert [cell.config.algo for cell in grid.cells()] == ["shsodm", "shsodm", "scrn"]

@@ -1,6 +1,7 @@
 env: Walker2d-v4
 env_kwargs: {}
 algo: scrn
+estimator: trajectory
 preset: paper
 purpose: returns
 seed: 0
@@ -11,7 +12,9 @@ n_envs: 16
 workers: 1
 device: auto
 snapshot_seconds: 30.0
+init_from: null
 policy: garage
+initialisation: orthogonal
 hidden_sizes: [64, 64]
 init_std: 1.0
 hidden_gain: 1.4142135623730951
@@ -35,7 +38,7 @@ hessian: trajectory
 trace: 1.0
 fisher_steps: 10
 fisher_stride: 4
-fisher_damping: 0.01
+fisher_damping: 1.0
 rho: 3.0
 lipschitz: 0.1
 inner_steps: 100
