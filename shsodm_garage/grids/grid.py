@@ -15,9 +15,9 @@ from shsodm_garage.settings.config import BY_ESTIMATOR, CONFIGS, BaseConfig, Run
 from shsodm_garage.settings.resolve import (
     PAPER_ENVS,
     algorithm_name,
+    estimator_of,
     keys_of,
     preset_name,
-    preset_values,
     resolve,
 )
 from shsodm_garage.store.folder import STEPS, RunFolder, safe_name
@@ -124,7 +124,7 @@ class Grid:
 
     @property
     def _estimator(self) -> str:
-        return preset_values(preset_name(self.preset), "", "shsodm").get("estimator", "trajectory")
+        return estimator_of("shsodm", self.preset)
 
     def _applicable(self, values: Mapping[str, Any], algo: str) -> dict[str, Any]:
         keys = keys_of(algo, self.preset)

@@ -100,10 +100,13 @@ def _presets_folder() -> Path:
     return package / "presets" if (package / "presets").is_dir() else package.parent / "configs"
 
 
+def estimator_of(algo: str, preset: str) -> str:
+    return preset_values(preset_name(preset), "", algo).get("estimator", "trajectory")
+
+
 def keys_of(algo: str, preset: str) -> Set[str]:
     """The settings that an algorithm has under a preset."""
-    estimator = preset_values(preset_name(preset), "", algo).get("estimator", "trajectory")
-    return config_class(algo, estimator).model_fields.keys()
+    return config_class(algo, estimator_of(algo, preset)).model_fields.keys()
 
 
 def _check_keys(keys: Iterable[str], algo: str, estimator: Any, prefix: str = "") -> None:
