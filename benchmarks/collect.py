@@ -18,7 +18,7 @@ from shsodm_garage.store.folder import (
 from shsodm_garage.store.outputs import csv_lines
 
 COLUMNS = (
-    *(RETURN, "Policy/Entropy", "Step/KL", "Solver/Products"),
+    *(RETURN, "Evaluation/NumEpisodes", "Policy/Entropy", "Step/KL", "Solver/Products"),
     *("Time/Direction", "Time/Epoch", "Time/CPU"),
 )
 
