@@ -18,6 +18,7 @@ from matplotlib.figure import Figure
 from benchmarks.ablation import ablation_table
 from benchmarks.claims import claims_table, spread_table
 from benchmarks.controls import controls_table
+from benchmarks.episodes import episodes_table
 from benchmarks.record import ROOT, load_table, save_figure
 from benchmarks.tuning import tuning_table
 from shsodm_garage.report import figures, tables
@@ -41,6 +42,7 @@ SUMMARIES: dict[str, Callable[[list[Series]], Table]] = {
     "claims": claims_table,
     "spread": spread_table,
     "controls": controls_table,
+    "episodes": episodes_table,
     "tuning": tuning_table,
 }
 CURVES = {
