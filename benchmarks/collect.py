@@ -16,9 +16,10 @@ from shsodm_garage.store.folder import (
     find_runs,
 )
 from shsodm_garage.store.outputs import csv_lines
+from shsodm_garage.store.progress import EPISODES
 
 COLUMNS = (
-    *(RETURN, "Evaluation/NumEpisodes", "Policy/Entropy", "Step/KL", "Solver/Products"),
+    *(RETURN, EPISODES, "Policy/Entropy", "Step/KL", "Solver/Products"),
     *("Time/Direction", "Time/Epoch", "Time/CPU"),
 )
 

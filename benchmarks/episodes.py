@@ -9,8 +9,7 @@ from shsodm_garage.report.formats import Table
 from shsodm_garage.report.series import Series
 from shsodm_garage.report.statistics import FINAL_SHARE
 from shsodm_garage.store.folder import RETURN, STEPS, RunFolder
-
-EPISODES = "Evaluation/NumEpisodes"
+from shsodm_garage.store.progress import EPISODES
 
 
 def episodes_table(series: list[Series]) -> Table:

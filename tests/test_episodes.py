@@ -1,7 +1,8 @@
 from benchmarks.collect import collect
-from benchmarks.episodes import EPISODES, episodes_table
+from benchmarks.episodes import episodes_table
 from shsodm_garage.report.series import load_series
 from shsodm_garage.store.folder import RunFolder
+from shsodm_garage.store.progress import EPISODES
 from tests.report.runs import write_run
 
 

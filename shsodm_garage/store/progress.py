@@ -8,9 +8,10 @@ from shsodm_garage.errors import UserError
 from shsodm_garage.store.sheet import NoHeader, plain_name, read_sheet, read_text
 
 STEPS, RETURN, ITERATION = "TotalEnvSteps", "Evaluation/AverageReturn", "Evaluation/Iteration"
+EPISODES = "Evaluation/NumEpisodes"
 # The columns whose spelling can be restored. Any other column of numbers is read as it stands.
 COUNTS = (
-    *(STEPS, ITERATION, "Evaluation/NumEpisodes"),
+    *(STEPS, ITERATION, EPISODES),
     *("Solver/Converged", "Solver/Products", "Step/Accepted", "Step/Finite"),
 )
 REALS = tuple(
