@@ -5,7 +5,7 @@ estimator: trajectory
 preset: paper
 purpose: returns
 seed: 101
-steps: 1000000
+steps: 2000000
 batch_size: 10000
 horizon: 500
 n_envs: 16
