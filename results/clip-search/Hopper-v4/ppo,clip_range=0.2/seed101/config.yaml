@@ -4,7 +4,7 @@ algo: ppo
 preset: paper
 purpose: returns
 seed: 101
-steps: 2000000
+steps: 4000000
 batch_size: 10000
 horizon: 500
 n_envs: 16
