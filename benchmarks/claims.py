@@ -92,9 +92,12 @@ def lead(statistic: Statistic, ours: Series, theirs: Series) -> tuple[float, flo
 
 
 def verdict(difference: float, margin: float) -> str:
-    signed = f"{round(difference):+d}"  # An int has no -0.
+    # A margin under 1 keeps its first digit, so that it does not read as ± 0.
+    decimals = -math.floor(math.log10(margin)) if 0 < margin < 1 else 0
+    signed = f"{difference:+z.{decimals}f}"
     if math.isnan(margin):
         return f"{signed}: too few seeds"
+    interval = f"{signed} ± {margin:.{decimals}f}"
     if abs(difference) <= margin:
-        return f"{signed} ± {margin:.0f}: too few seeds"
-    return f"{signed} ± {margin:.0f}: {'' if difference > 0 else 'not '}reproduced"
+        return f"{interval}: too few seeds"
+    return f"{interval}: {'' if difference > 0 else 'not '}reproduced"

@@ -52,6 +52,20 @@ def test_verdicts(tmp_path):
     assert cells["Higher final return than PPO"] == "+70: too few seeds"
 
 
+@pytest.mark.parametrize(
+    ("difference", "margin", "text"),
+    [
+        (0.14, 0.42, "+0.1 ± 0.4: too few seeds"),
+        (-0.314, 0.052, "-0.31 ± 0.05: not reproduced"),
+        (-0.01, 0.3, "+0.0 ± 0.3: too few seeds"),
+        (-0.2, np.nan, "+0: too few seeds"),
+        (3, 0, "+3 ± 0: reproduced"),
+    ],
+)
+def test_a_small_margin_is_not_rounded_to_zero(difference, margin, text):
+    assert claims.verdict(difference, margin) == text
+
+
 def test_the_published_spread_is_one_deviation_either_side(tmp_path):
     hopper = {"env": "Hopper-v4"}
     write_seeds(tmp_path, [1900, 1960], **hopper)  # 1856 ± 74
