@@ -18,11 +18,11 @@ import shsodm_garage
 from benchmarks.record import ROOT, Epochs, save_curve, save_table
 from shsodm_garage.algos import CriticSHSODM
 from shsodm_garage.algos.loop import Row
-from shsodm_garage.optim.autograd import read, write
+from shsodm_garage.envs import registry
+from shsodm_garage.optim import read, write
 from shsodm_garage.report.formats import Table
 from shsodm_garage.runs import build, machine
 from shsodm_garage.runs.process import set_seed
-from shsodm_garage.sampling import registry
 from shsodm_garage.settings.resolve import PAPER_ENVS, resolve
 
 SAC_EPOCH = 2000

@@ -12,7 +12,7 @@ from garage.np.baselines import LinearFeatureBaseline
 from benchmarks.record import save_table
 from shsodm_garage import BatchedSampler, DiagonalGaussianMLPPolicy, GymnasiumEnv
 from shsodm_garage.estimators import AdvantageEstimator, PolicyDerivatives
-from shsodm_garage.optim.autograd import read
+from shsodm_garage.optim import read
 from shsodm_garage.report.formats import Table
 from shsodm_garage.runs import machine
 

@@ -18,6 +18,7 @@ _EXPORTS = {
         "CriticSCRN",
         "CriticSHSODM",
     ],
+    "envs": ["GymnasiumEnv"],
     "errors": ["UserError"],
     "estimators": ["MLPBaseline", "NormalisedLinearBaseline"],
     "policies": [
@@ -29,7 +30,7 @@ _EXPORTS = {
     "runs.api": ["Run", "evaluate", "resume", "train"],
     "runs.evaluate": ["load_policy"],
     "runs.export": ["export"],
-    "sampling": ["BatchedSampler", "GymnasiumEnv"],
+    "sampling": ["BatchedSampler"],
 }
 __all__ = [name for names in _EXPORTS.values() for name in names]
 
@@ -46,6 +47,7 @@ if TYPE_CHECKING:
         CriticSCRN,
         CriticSHSODM,
     )
+    from shsodm_garage.envs import GymnasiumEnv
     from shsodm_garage.errors import UserError
     from shsodm_garage.estimators import MLPBaseline, NormalisedLinearBaseline
     from shsodm_garage.policies import (
@@ -57,7 +59,7 @@ if TYPE_CHECKING:
     from shsodm_garage.runs.api import Run, evaluate, resume, train
     from shsodm_garage.runs.evaluate import load_policy
     from shsodm_garage.runs.export import export
-    from shsodm_garage.sampling import BatchedSampler, GymnasiumEnv
+    from shsodm_garage.sampling import BatchedSampler
 
 
 def __dir__() -> list[str]:  # For completion in a notebook.

@@ -9,7 +9,7 @@ from garage import EnvSpec, EpisodeBatch, StepType
 from torch.func import functional_call
 
 from shsodm_garage.estimators import AdvantageEstimator
-from shsodm_garage.optim.autograd import read, write
+from shsodm_garage.optim import read, write
 from shsodm_garage.policies import CategoricalMLPPolicy
 
 HORIZON, DISCOUNT, END = 3, 0.9, 2

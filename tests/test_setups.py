@@ -7,7 +7,7 @@ from garage import EpisodeBatch
 
 import shsodm_garage
 from benchmarks.setups import CHANGES, probe, race, use_old_masses
-from shsodm_garage.sampling import GymnasiumEnv
+from shsodm_garage.envs import GymnasiumEnv
 
 SMALL = {"seed": 100, "batch_size": 300, "horizon": 50}
 

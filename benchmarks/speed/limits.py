@@ -26,12 +26,13 @@ from benchmarks.speed.timing import (
     timed_config,
     training,
 )
+from shsodm_garage.envs import GymnasiumEnv
 from shsodm_garage.grids.grid import PAPER_ENVS
 from shsodm_garage.report.formats import Table
 from shsodm_garage.runs.build import Parts, build
-from shsodm_garage.sampling import GymnasiumEnv, workers
-from shsodm_garage.sampling.locomotion import TASKS, family
-from shsodm_garage.sampling.profiler import profiler_off
+from shsodm_garage.sampling import workers
+from shsodm_garage.sampling.mujoco.locomotion import TASKS, family
+from shsodm_garage.sampling.mujoco.profiler import profiler_off
 from shsodm_garage.sampling.rollout import Episode, Round, rollout
 
 ROUNDS = 5

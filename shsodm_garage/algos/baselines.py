@@ -19,10 +19,10 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from shsodm_garage.algos.on_policy import OnPolicyAlgorithm, Row
 from shsodm_garage.algos.parts import check_policy, check_second_derivatives
+from shsodm_garage.checks import NotFiniteError, check_count, check_finite, check_positive
 from shsodm_garage.estimators import Batch
 from shsodm_garage.estimators.likelihoods import mean_entropy
-from shsodm_garage.optim.autograd import read
-from shsodm_garage.optim.checks import NotFiniteError, check_count, check_finite, check_positive
+from shsodm_garage.optim import read
 
 
 class GarageAdapter(OnPolicyAlgorithm):

@@ -16,12 +16,10 @@ from shsodm_garage.algos.device import resolve_device
 from shsodm_garage.algos.loop import Algorithm, Row
 from shsodm_garage.algos.parts import check_policy, check_sampler
 from shsodm_garage.algos.second_order import BACKTRACK_RATIO, MAX_BACKTRACKS
+from shsodm_garage.checks import check_choice, check_count, check_finite, check_positive
 from shsodm_garage.estimators.advantages import flat_observations
 from shsodm_garage.estimators.replayed import CriticDerivatives, CriticEstimator
-from shsodm_garage.optim import NotFiniteError, Operator
-from shsodm_garage.optim.autograd import read, write
-from shsodm_garage.optim.checks import check_choice, check_count, check_finite, check_positive
-from shsodm_garage.optim.search import Rule
+from shsodm_garage.optim import NotFiniteError, Operator, Rule, read, write
 from shsodm_garage.policies.base import as_input, update_normalisers
 from shsodm_garage.policies.copying import copy_of
 

@@ -19,9 +19,9 @@ from torch import Tensor
 
 from shsodm_garage.algos.loop import Algorithm, Row
 from shsodm_garage.algos.parts import check_baseline, check_policy, check_sampler
+from shsodm_garage.checks import NotFiniteError, check_finite
 from shsodm_garage.estimators import AdvantageEstimator, Batch, MLPBaseline
 from shsodm_garage.estimators.advantages import flat_observations
-from shsodm_garage.optim.checks import NotFiniteError, check_finite
 from shsodm_garage.policies.base import as_input, update_normalisers
 from shsodm_garage.policies.normaliser import normalisers
 

@@ -9,8 +9,8 @@ from torch import Tensor
 from shsodm_garage.algos.on_policy import Row
 from shsodm_garage.algos.second_order import SecondOrderAlgorithm
 from shsodm_garage.algos.subsolvers import CUBIC_COLUMNS, solve_cubic
+from shsodm_garage.checks import check_count, check_positive
 from shsodm_garage.optim import Operator
-from shsodm_garage.optim.checks import check_count, check_positive
 
 
 class SCRN(SecondOrderAlgorithm):

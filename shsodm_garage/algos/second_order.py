@@ -14,19 +14,17 @@ from shsodm_garage.algos.device import resolve_device
 from shsodm_garage.algos.on_policy import OnPolicyAlgorithm, Row
 from shsodm_garage.algos.parts import check_second_derivatives
 from shsodm_garage.algos.subsolvers import solve_in_fisher_metric
-from shsodm_garage.estimators import HESSIANS, Batch, PolicyDerivatives, likelihood
-from shsodm_garage.estimators.gaussian_mlp import GaussianMLPLikelihood
-from shsodm_garage.estimators.likelihoods import mean_entropy, trainable
-from shsodm_garage.optim import NotFiniteError, Operator
-from shsodm_garage.optim.autograd import read, write
-from shsodm_garage.optim.checks import (
+from shsodm_garage.checks import (
     check_choice,
     check_count,
     check_finite,
     check_fraction,
     check_positive,
 )
-from shsodm_garage.optim.recursion import Derivatives
+from shsodm_garage.estimators import HESSIANS, Batch, PolicyDerivatives, likelihood
+from shsodm_garage.estimators.gaussian_mlp import GaussianMLPLikelihood
+from shsodm_garage.estimators.likelihoods import mean_entropy, trainable
+from shsodm_garage.optim import Derivatives, NotFiniteError, Operator, read, write
 from shsodm_garage.policies.copying import copy_of
 from shsodm_garage.policies.normaliser import normalisers
 

@@ -9,9 +9,8 @@ from torch import Tensor
 from shsodm_garage.algos.on_policy import Row
 from shsodm_garage.algos.second_order import SecondOrderAlgorithm
 from shsodm_garage.algos.subsolvers import HOMOGENEOUS_COLUMNS, solve_homogeneous
-from shsodm_garage.optim import Operator
-from shsodm_garage.optim.checks import check_count
-from shsodm_garage.optim.search import Rule
+from shsodm_garage.checks import check_count
+from shsodm_garage.optim import Operator, Rule
 
 
 class SHSODM(SecondOrderAlgorithm):

@@ -8,10 +8,15 @@ import torch
 from torch import Tensor
 
 from shsodm_garage.algos.loop import Row
-from shsodm_garage.optim import Operator, cubic_step, homogeneous_step, metric_basis
-from shsodm_garage.optim.cubic import takes_cauchy_step
-from shsodm_garage.optim.recursion import Derivatives
-from shsodm_garage.optim.search import Rule
+from shsodm_garage.optim import (
+    Derivatives,
+    Operator,
+    Rule,
+    cubic_step,
+    homogeneous_step,
+    metric_basis,
+    takes_cauchy_step,
+)
 
 # g, H·v and a bound on the Euclidean norm in; a step within that bound out.
 Subsolver = Callable[[Tensor, Operator, float | None], tuple[Tensor, Row]]

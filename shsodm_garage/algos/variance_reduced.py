@@ -12,10 +12,9 @@ from shsodm_garage.algos.on_policy import Row
 from shsodm_garage.algos.scrn import SCRN
 from shsodm_garage.algos.second_order import SecondOrderAlgorithm
 from shsodm_garage.algos.shsodm import SHSODM
+from shsodm_garage.checks import check_positive
 from shsodm_garage.estimators import Batch, PolicyDerivatives, RecursivePolicyEstimate
-from shsodm_garage.optim import BatchSchedule
-from shsodm_garage.optim.checks import check_positive
-from shsodm_garage.optim.recursion import Derivatives
+from shsodm_garage.optim import BatchSchedule, Derivatives
 
 COLLAPSE_WARNING = (
     "The importance weights have collapsed (see Solver/MeanWeight), so the recursion is adding "

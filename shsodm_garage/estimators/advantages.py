@@ -9,7 +9,7 @@ from garage import EpisodeBatch, StepType
 from garage.np import discount_cumsum
 from torch import Tensor
 
-from shsodm_garage.optim.checks import check_fraction
+from shsodm_garage.checks import check_fraction
 
 
 class Batch(NamedTuple):

@@ -9,7 +9,7 @@ from garage import EnvSpec
 from garage.np.baselines import Baseline, LinearFeatureBaseline
 from torch import Tensor, nn
 
-from shsodm_garage.optim.checks import check_choice, check_count, check_positive
+from shsodm_garage.checks import check_choice, check_count, check_positive
 from shsodm_garage.policies.mlp import mlp
 from shsodm_garage.policies.normaliser import ObservationNormaliser
 

@@ -14,10 +14,10 @@ t and u range over one episode. `zero` sets the whole Hessian to 0, as a control
 import torch
 from torch import Tensor, nn
 
+from shsodm_garage.checks import check_choice
 from shsodm_garage.estimators.advantages import Batch
 from shsodm_garage.estimators.gaussian_mlp import GaussianMLPLikelihood
 from shsodm_garage.estimators.likelihoods import AutogradLikelihood, Likelihood
-from shsodm_garage.optim.checks import check_choice
 from shsodm_garage.policies.anatomy import dissect
 
 HESSIANS = ("trajectory", "causal", "step", "phi", "zero")

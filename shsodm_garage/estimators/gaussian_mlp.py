@@ -20,7 +20,7 @@ from torch import Tensor, nn
 from torch.distributions import Distribution, Independent, Normal
 
 from shsodm_garage.estimators import tanh_mlp
-from shsodm_garage.optim.autograd import flatten
+from shsodm_garage.optim import flatten
 from shsodm_garage.policies.anatomy import Anatomy
 
 

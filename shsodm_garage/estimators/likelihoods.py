@@ -10,8 +10,7 @@ from torch.distributions import Categorical, Distribution, Independent, Normal, 
 from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.overrides import TorchFunctionMode
 
-from shsodm_garage.optim.autograd import pull_back
-from shsodm_garage.optim.lanczos import Operator
+from shsodm_garage.optim import Operator, pull_back
 
 
 class Likelihood(Protocol):

@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor, nn
 
+from shsodm_garage.checks import check_choice
 from shsodm_garage.estimators.advantages import Batch
 from shsodm_garage.estimators.derivatives import PolicyDerivatives, likelihood
-from shsodm_garage.optim.checks import check_choice
-from shsodm_garage.optim.recursion import RecursiveEstimate
+from shsodm_garage.optim import RecursiveEstimate
 
 
 @dataclass

@@ -1,12 +1,14 @@
 """Vectors and Hessian-vector products in, a step out. Knows nothing of RL or garage."""
 
-from shsodm_garage.optim.checks import NotFiniteError
-from shsodm_garage.optim.cubic import CubicStep, cubic_step
+from shsodm_garage.checks import NotFiniteError
+from shsodm_garage.optim.autograd import flatten, pull_back, read, write
+from shsodm_garage.optim.cubic import CubicStep, cubic_step, takes_cauchy_step
 from shsodm_garage.optim.homogeneous import HomogeneousStep, homogeneous_step
 from shsodm_garage.optim.lanczos import Basis, Operator, metric_basis
 from shsodm_garage.optim.minimization import minimize
 from shsodm_garage.optim.optimizer import HSODM, VRHSODM
-from shsodm_garage.optim.recursion import BatchSchedule, RecursiveEstimate
+from shsodm_garage.optim.recursion import BatchSchedule, Derivatives, RecursiveEstimate
+from shsodm_garage.optim.search import Rule
 from shsodm_garage.optim.stopping import Status
 
 __all__ = [
@@ -15,13 +17,20 @@ __all__ = [
     "Basis",
     "BatchSchedule",
     "CubicStep",
+    "Derivatives",
     "HomogeneousStep",
     "NotFiniteError",
     "Operator",
     "RecursiveEstimate",
+    "Rule",
     "Status",
     "cubic_step",
+    "flatten",
     "homogeneous_step",
     "metric_basis",
     "minimize",
+    "pull_back",
+    "read",
+    "takes_cauchy_step",
+    "write",
 ]

@@ -6,7 +6,7 @@ from contextlib import contextmanager, nullcontext
 import torch
 from torch import Tensor
 
-from shsodm_garage.optim.checks import check_finite
+from shsodm_garage.checks import check_finite
 
 Closure = Callable[[], Tensor]
 MODIFIED = "a tensor that the loss's derivatives need was modified in place"

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from shsodm_garage.optim.checks import NotFiniteError
+from shsodm_garage.checks import NotFiniteError
 from shsodm_garage.optim.lanczos import Operator, leftmost_eigenpair, length, to_host
 from shsodm_garage.optim.preconditioner import Preconditioner
 from shsodm_garage.optim.subspace import Subspace

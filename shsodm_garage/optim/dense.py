@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from shsodm_garage.optim.checks import NotFiniteError, check_finite
+from shsodm_garage.checks import NotFiniteError, check_finite
 from shsodm_garage.optim.lanczos import Operator, to_host
 from shsodm_garage.optim.subspace import Subspace
 

@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from shsodm_garage.checks import check_not_negative
 from shsodm_garage.optim.autograd import Closure, evaluate
-from shsodm_garage.optim.checks import check_not_negative
 
 SHARED = ("c_e", "radius", "max_steps", "tol", "gtol")
 # Other optimisers' options, which would be ignored here. Any other key is the user's own label.

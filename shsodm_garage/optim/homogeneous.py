@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from shsodm_garage.optim.checks import check_count, check_finite, check_positive
+from shsodm_garage.checks import check_count, check_finite, check_positive
 from shsodm_garage.optim.lanczos import (
     Eigenpair,
     Lanczos,

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from shsodm_garage.optim.checks import check_finite
+from shsodm_garage.checks import check_finite
 
 Operator = Callable[[Tensor], Tensor]
 

@@ -11,7 +11,7 @@ import torch
 from scipy.optimize import OptimizeResult, OptimizeWarning
 from torch import Tensor
 
-from shsodm_garage.optim.checks import NotFiniteError, check_finite, check_not_negative
+from shsodm_garage.checks import NotFiniteError, check_finite, check_not_negative
 from shsodm_garage.optim.descent import descend
 from shsodm_garage.optim.models import Iterate, Settings
 from shsodm_garage.optim.objectives import ArrayObjective, Function, TorchObjective

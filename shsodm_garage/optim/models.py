@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from shsodm_garage.checks import check_count, check_finite, check_not_negative, check_positive
 from shsodm_garage.optim import conjugate, dense
-from shsodm_garage.optim.checks import check_count, check_finite, check_not_negative, check_positive
 from shsodm_garage.optim.homogeneous import Subproblem
 from shsodm_garage.optim.lanczos import Operator, length
 from shsodm_garage.optim.preconditioner import Preconditioner

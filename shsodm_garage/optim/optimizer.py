@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
+from shsodm_garage.checks import check_count, check_positive
 from shsodm_garage.optim.autograd import (
     Closure,
     LossDerivatives,
@@ -16,7 +17,6 @@ from shsodm_garage.optim.autograd import (
     read,
     write,
 )
-from shsodm_garage.optim.checks import check_count, check_positive
 from shsodm_garage.optim.closures import repeatable, twice_differentiable
 from shsodm_garage.optim.descent import C_E_RANGE, MAX_RETRIES, descend, fixed_step, judge_last_step
 from shsodm_garage.optim.groups import SHARED, Trained, check_group

@@ -7,7 +7,7 @@ from typing import Protocol
 
 from torch import Tensor
 
-from shsodm_garage.optim.checks import check_count, check_positive
+from shsodm_garage.checks import check_count, check_positive
 from shsodm_garage.optim.lanczos import Operator
 
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shsodm_garage.optim.checks import NotFiniteError, check_positive
+from shsodm_garage.checks import NotFiniteError, check_positive
 
 
 @dataclass(frozen=True)

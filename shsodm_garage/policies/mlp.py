@@ -9,8 +9,8 @@ from garage import EnvSpec
 from torch import Tensor, nn
 from torch.distributions import Categorical, Distribution, Independent, Normal
 
+from shsodm_garage.checks import check_choice, check_positive
 from shsodm_garage.defaults import HIDDEN_GAIN
-from shsodm_garage.optim.checks import check_choice, check_positive
 from shsodm_garage.policies.base import TorchPolicy, likeliest_action
 from shsodm_garage.policies.normaliser import ObservationNormaliser
 

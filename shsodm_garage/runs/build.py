@@ -10,12 +10,13 @@ from garage.torch.policies import GaussianMLPPolicy
 
 from shsodm_garage import algos, policies
 from shsodm_garage.algos.device import resolve_device
+from shsodm_garage.envs import GymnasiumEnv
 from shsodm_garage.errors import UserError
 from shsodm_garage.estimators import MLPBaseline, NormalisedLinearBaseline
 from shsodm_garage.runs.machine import check_memory
 from shsodm_garage.runs.process import set_seed
 from shsodm_garage.runs.saved import SavedRun
-from shsodm_garage.sampling import BatchedSampler, GymnasiumEnv
+from shsodm_garage.sampling import BatchedSampler
 from shsodm_garage.settings.config import FACTORY, POLICY_KEYS, BaseConfig, RunSettings
 
 ALGORITHMS: dict[str, type[algos.OnPolicyAlgorithm]] = {

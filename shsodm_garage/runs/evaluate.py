@@ -14,13 +14,14 @@ from typing import Any
 import numpy as np
 import torch
 
+from shsodm_garage.envs import GymnasiumEnv
 from shsodm_garage.errors import UserError
 from shsodm_garage.policies.base import as_input, likeliest_action
 from shsodm_garage.runs.build import closing_ours, make_env, make_policy
 from shsodm_garage.runs.machine import check_memory
 from shsodm_garage.runs.process import borrowed_process, set_seed
 from shsodm_garage.runs.saved import SavedRun
-from shsodm_garage.sampling import BatchedSampler, GymnasiumEnv
+from shsodm_garage.sampling import BatchedSampler
 
 # A config's seed lies below this, so evaluation never draws from a training stream.
 EVALUATION_SEEDS = 2**31

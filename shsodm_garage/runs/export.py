@@ -13,12 +13,11 @@ from gymnasium import spaces
 from torch import nn
 
 from shsodm_garage import __version__
+from shsodm_garage.envs import BoxActions, running_moments
 from shsodm_garage.errors import UserError
 from shsodm_garage.policies import ObservationNormaliser
 from shsodm_garage.policies.normaliser import normalisers
 from shsodm_garage.runs.evaluate import opened
-from shsodm_garage.sampling.spaces import BoxActions
-from shsodm_garage.sampling.statistics import running_moments
 from shsodm_garage.store.folder import write_atomically
 
 OPSET, IR_VERSION = 17, 8  # What onnxruntime has read since 1.12.

@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 from garage import EnvSpec
 
+from shsodm_garage.envs import GymnasiumEnv, read_moments, write_moments
 from shsodm_garage.errors import UserError
-from shsodm_garage.sampling import GymnasiumEnv
-from shsodm_garage.sampling.statistics import read_moments, write_moments
 from shsodm_garage.settings.config import POLICY_KEYS, BaseConfig
 from shsodm_garage.settings.resolve import read_values, resolve
 from shsodm_garage.store.folder import GARAGE_SNAPSHOT, SNAPSHOT, RunFolder

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from garage import EnvSpec, EpisodeBatch, StepType
 
-from shsodm_garage.sampling.infos import merge
+from shsodm_garage.envs.infos import merge
 from shsodm_garage.sampling.rollout import Episodes
 
 BY_STEP = ("observations", "actions", "rewards", "step_types", "env_infos", "agent_infos")

@@ -7,12 +7,12 @@ from typing import Any, Protocol
 import numpy as np
 from garage import Environment, StepType
 
-from shsodm_garage.sampling.edits import Changes
-from shsodm_garage.sampling.environment import TRUNCATED, GymnasiumEnv
-from shsodm_garage.sampling.infos import Column, columns, flat_copy
-from shsodm_garage.sampling.profiler import profiler_off
+from shsodm_garage.envs.edits import Changes
+from shsodm_garage.envs.environment import TRUNCATED, GymnasiumEnv
+from shsodm_garage.envs.infos import Column, columns, flat_copy
+from shsodm_garage.envs.streams import GlobalStreams
+from shsodm_garage.sampling.mujoco.profiler import profiler_off
 from shsodm_garage.sampling.slots import Slots
-from shsodm_garage.sampling.streams import GlobalStreams
 
 Transition = tuple[np.ndarray, np.ndarray, dict[int, StepType]]
 Info = dict[str, Any]

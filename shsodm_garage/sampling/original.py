@@ -7,13 +7,13 @@ from typing import Any
 from garage import Environment
 from garage.envs.normalized_env import NormalizedEnv
 
-from shsodm_garage.sampling import statistics
-from shsodm_garage.sampling.edits import Changes
-from shsodm_garage.sampling.environment import GymnasiumEnv
-from shsodm_garage.sampling.infos import InfoTable
-from shsodm_garage.sampling.locomotion import family
+from shsodm_garage.envs import statistics
+from shsodm_garage.envs.edits import Changes
+from shsodm_garage.envs.environment import GymnasiumEnv
+from shsodm_garage.envs.infos import InfoTable
+from shsodm_garage.envs.survey import Survey
+from shsodm_garage.sampling.mujoco.locomotion import family
 from shsodm_garage.sampling.slots import gymnasium_envs
-from shsodm_garage.sampling.survey import Survey
 
 Gather = Callable[[Callable[[Any], Any]], list[list[Any]]]  # By slot, and then by task.
 

@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 from garage import StepType
 
+from shsodm_garage.envs.edits import Changes
+from shsodm_garage.envs.infos import InfoTable
+from shsodm_garage.envs.streams import GlobalStreams
 from shsodm_garage.sampling.actors import Act, Actor, TanhMLPActor
 from shsodm_garage.sampling.budget import Pace, Starts
-from shsodm_garage.sampling.edits import Changes
 from shsodm_garage.sampling.groups import ForeignGroup, GeneralGroup, Group
-from shsodm_garage.sampling.infos import InfoTable
-from shsodm_garage.sampling.streams import GlobalStreams
 from shsodm_garage.sampling.tape import Span, Tape
 
 

@@ -11,13 +11,13 @@ from garage import Environment, EpisodeBatch
 from garage.experiment.deterministic import get_seed
 from garage.sampler import Sampler
 
-from shsodm_garage.optim.checks import check_count
-from shsodm_garage.sampling import statistics
+from shsodm_garage.checks import check_count
+from shsodm_garage.envs import statistics
+from shsodm_garage.envs.edits import Changes
+from shsodm_garage.envs.environment import GymnasiumEnv
 from shsodm_garage.sampling.actors import make_actor
 from shsodm_garage.sampling.batches import to_batch
 from shsodm_garage.sampling.budget import Pace, Plan
-from shsodm_garage.sampling.edits import Changes
-from shsodm_garage.sampling.environment import GymnasiumEnv
 from shsodm_garage.sampling.original import Original
 from shsodm_garage.sampling.rollout import Episodes, Round
 from shsodm_garage.sampling.slots import gymnasium_envs

@@ -9,12 +9,12 @@ from garage import Environment
 from garage.envs.multi_env_wrapper import MultiEnvWrapper, round_robin_strategy
 from gymnasium import spaces
 
-from shsodm_garage.sampling import streams
-from shsodm_garage.sampling.contract import TaskError, name_of
-from shsodm_garage.sampling.copying import Snapshot
-from shsodm_garage.sampling.edits import Changes, Journal
-from shsodm_garage.sampling.environment import GymnasiumEnv
-from shsodm_garage.sampling.survey import Survey, layers
+from shsodm_garage.envs import streams
+from shsodm_garage.envs.contract import TaskError, name_of
+from shsodm_garage.envs.copying import Snapshot
+from shsodm_garage.envs.edits import Changes, Journal
+from shsodm_garage.envs.environment import GymnasiumEnv
+from shsodm_garage.envs.survey import Survey, layers
 
 
 def gymnasium_envs(env: Environment) -> list[GymnasiumEnv]:

@@ -22,9 +22,9 @@ import torch
 from garage import Environment
 from threadpoolctl import threadpool_limits
 
-from shsodm_garage.sampling.contract import TaskError
-from shsodm_garage.sampling.edits import Call
-from shsodm_garage.sampling.locomotion import make_group
+from shsodm_garage.envs.contract import TaskError
+from shsodm_garage.envs.edits import Call
+from shsodm_garage.sampling.mujoco.locomotion import make_group
 from shsodm_garage.sampling.rollout import Episodes, Round, rollout
 
 CLOSING_SECONDS = 10  # For a worker to close its environments, before it is killed.

@@ -6,8 +6,7 @@ from garage.experiment.deterministic import set_seed
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map
 
-from shsodm_garage.optim import HSODM, homogeneous_step
-from shsodm_garage.optim.autograd import read
+from shsodm_garage.optim import HSODM, homogeneous_step, read
 from shsodm_garage.runs.build import build
 from tests.helpers import tiny_config
 from tests.optim.test_homogeneous import CASES

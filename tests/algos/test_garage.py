@@ -17,7 +17,7 @@ from garage.torch.policies import GaussianMLPPolicy
 from garage.torch.value_functions import GaussianMLPValueFunction
 
 from shsodm_garage import PPO, SHSODM, TRPO, VPG, BatchedSampler, GymnasiumEnv
-from shsodm_garage.optim.autograd import read
+from shsodm_garage.optim import read
 from shsodm_garage.runs.build import ALGORITHMS, build
 from shsodm_garage.settings.config import CONFIGS
 from tests.helpers import tiny_config

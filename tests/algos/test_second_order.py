@@ -9,7 +9,7 @@ from torch.distributions import kl_divergence
 
 from shsodm_garage import SCRN, SHSODM, VRSHSODM
 from shsodm_garage.estimators import PolicyDerivatives
-from shsodm_garage.optim.autograd import read
+from shsodm_garage.optim import read
 from shsodm_garage.runs.build import ALGORITHMS, build
 from shsodm_garage.settings.resolve import resolve
 from tests.algos.test_garage import make, train

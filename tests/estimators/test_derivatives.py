@@ -5,7 +5,7 @@ from garage import EpisodeBatch
 from garage.np.baselines import LinearFeatureBaseline
 
 from shsodm_garage.estimators import PolicyDerivatives, RecursivePolicyEstimate
-from shsodm_garage.optim.autograd import flatten
+from shsodm_garage.optim import flatten
 from tests import mdp
 
 

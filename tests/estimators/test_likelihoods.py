@@ -9,16 +9,16 @@ from torch.autograd.functional import hessian, jacobian
 from torch.distributions import MultivariateNormal, kl_divergence
 from torch.func import functional_call
 
+from shsodm_garage.envs.spaces import Choices
 from shsodm_garage.estimators import Batch, PolicyDerivatives, likelihood
 from shsodm_garage.estimators.gaussian_mlp import GaussianMLPLikelihood
-from shsodm_garage.optim.autograd import read, write
+from shsodm_garage.optim import read, write
 from shsodm_garage.policies import (
     CategoricalMLPPolicy,
     DiagonalGaussianMLPPolicy,
     MultiCategoricalMLPPolicy,
     TwoHeadedGaussianMLPPolicy,
 )
-from shsodm_garage.sampling.spaces import Choices
 from tests.mdp import dense
 
 BOX = EnvSpec(akro.Box(-9, 9, shape=(3,)), akro.Box(-1, 1, shape=(2,)), 9)

@@ -11,7 +11,7 @@ from gymnasium import spaces
 from torch.distributions import Bernoulli, Independent, Normal
 
 from shsodm_garage import GymnasiumEnv
-from shsodm_garage.optim.autograd import read, write
+from shsodm_garage.optim import read, write
 from shsodm_garage.policies import (
     CategoricalMLPPolicy,
     DiagonalGaussianMLPPolicy,

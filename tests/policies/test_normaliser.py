@@ -8,8 +8,7 @@ from garage.np.baselines import LinearFeatureBaseline, ZeroBaseline
 
 from shsodm_garage import SHSODM, BatchedSampler, GymnasiumEnv
 from shsodm_garage.estimators import AdvantageEstimator, MLPBaseline, NormalisedLinearBaseline
-from shsodm_garage.optim import NotFiniteError
-from shsodm_garage.optim.autograd import read
+from shsodm_garage.optim import NotFiniteError, read
 from shsodm_garage.policies import (
     CategoricalMLPPolicy,
     DiagonalGaussianMLPPolicy,

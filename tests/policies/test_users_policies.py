@@ -15,7 +15,7 @@ from torch.nn.utils import parametrizations, prune
 
 from shsodm_garage import PPO, SHSODM, TRPO, GymnasiumEnv, MLPBaseline
 from shsodm_garage.estimators import likelihood
-from shsodm_garage.optim.autograd import read, write
+from shsodm_garage.optim import read, write
 from shsodm_garage.policies import (
     CategoricalMLPPolicy,
     MultiCategoricalMLPPolicy,

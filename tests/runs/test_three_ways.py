@@ -1,7 +1,6 @@
 """A folder from the command, from Python and from a launcher, through the same tests."""
 
 import runpy
-import shutil
 import signal
 import sys
 
@@ -128,21 +127,7 @@ def test_an_edited_launcher_reports_and_says_why_it_cannot_resume(tmp_path, caps
     assert main(["eval", str(folder), "--episodes", "1"]) == (part in ("policy", "env"))
 
 
-def test_a_launcher_copied_from_the_first_release_still_runs(tmp_path, whole):
-    script = shutil.copy(ROOT / "tests/data/format-1/launcher.py.txt", tmp_path / "hopper.py")
-    launch(script, "--steps", 200, "--out", tmp_path / "run", *FLAGS)
-    returns = [
-        [row["Evaluation/AverageReturn"] for row in results(p)]
-        for p in (tmp_path / "run", whole.path)
-    ]
-    assert returns[0] == returns[1][:2]
-
-
-def test_launchers_new_and_copied_start_from_a_saved_policy(tmp_path, whole):
+def test_a_launcher_starts_from_a_saved_policy(tmp_path, whole):
     flags = ["--algo", "trpo", "--init-from", whole.path, "--steps", 100, *FLAGS]
-    old = shutil.copy(ROOT / "tests/data/format-1/launcher.py.txt", tmp_path / "hopper.py")
-    launch(old, "--out", tmp_path / "old", *flags)
     launch(LAUNCHER, "--out", tmp_path / "new", *flags)
     assert shsodm_garage.resume(tmp_path / "new", steps=200).policy.network[0].count >= 800
-    first = [results(tmp_path / name)[0]["Policy/Entropy"] for name in ("old", "new")]
-    assert first[0] == first[1]

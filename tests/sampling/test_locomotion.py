@@ -9,11 +9,11 @@ from garage.envs import normalize
 from gymnasium.envs.mujoco.hopper_v5 import HopperEnv
 
 from shsodm_garage import GymnasiumEnv
+from shsodm_garage.envs.registry import quiet_construction
 from shsodm_garage.sampling.actors import TanhMLPActor
 from shsodm_garage.sampling.batches import to_batch
 from shsodm_garage.sampling.groups import GeneralGroup
-from shsodm_garage.sampling.locomotion import TASKS, make_group
-from shsodm_garage.sampling.registry import quiet_construction
+from shsodm_garage.sampling.mujoco.locomotion import TASKS, make_group
 from shsodm_garage.sampling.rollout import Round, rollout
 
 HORIZON = 40

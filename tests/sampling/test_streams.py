@@ -9,7 +9,7 @@ from garage.torch.policies import GaussianMLPPolicy
 from gymnasium import spaces
 
 from shsodm_garage import GymnasiumEnv
-from shsodm_garage.sampling.streams import global_states
+from shsodm_garage.envs.streams import global_states
 from tests.sampling.scripted import FORMS, Scripted, assert_same, by_id, returns, sample, sampling
 
 

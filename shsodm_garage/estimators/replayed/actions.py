@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from shsodm_garage.sampling.spaces import UNBOUNDED
+from shsodm_garage.envs.spaces import UNBOUNDED
 
 MAX_CHOICES = 1024
 

@@ -8,6 +8,7 @@ import torch
 from garage import EnvSpec, EpisodeBatch
 from torch import Tensor
 
+from shsodm_garage.checks import check_count, check_fraction, check_positive
 from shsodm_garage.estimators.replayed import exploration, settling
 from shsodm_garage.estimators.replayed.actions import Box, describe_actions
 from shsodm_garage.estimators.replayed.critic import Critic, CriticDivergedError, lambda_returns
@@ -18,7 +19,6 @@ from shsodm_garage.estimators.replayed.derivatives import (
 )
 from shsodm_garage.estimators.replayed.jacobians import linearise, mean_and_std
 from shsodm_garage.estimators.replayed.replay import Replay
-from shsodm_garage.optim.checks import check_count, check_fraction, check_positive
 from shsodm_garage.policies import probe
 from shsodm_garage.policies.base import as_input
 

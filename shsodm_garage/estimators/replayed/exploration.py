@@ -9,8 +9,7 @@ from torch import Tensor
 from shsodm_garage.estimators.likelihoods import trainable
 from shsodm_garage.estimators.replayed.derivatives import GaussianLoss
 from shsodm_garage.estimators.replayed.jacobians import MASKED, AutogradJacobian, mean_and_std
-from shsodm_garage.optim import metric_basis
-from shsodm_garage.optim.autograd import read, write
+from shsodm_garage.optim import metric_basis, read, write
 from shsodm_garage.policies.anatomy import dissect
 
 

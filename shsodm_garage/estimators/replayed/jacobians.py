@@ -13,7 +13,7 @@ from torch.distributions import Bernoulli, Categorical, Distribution, Independen
 from shsodm_garage.estimators import tanh_mlp
 from shsodm_garage.estimators.likelihoods import trainable
 from shsodm_garage.estimators.replayed.actions import Box, Choices
-from shsodm_garage.optim.autograd import flatten, pull_back
+from shsodm_garage.optim import flatten, pull_back
 from shsodm_garage.policies.anatomy import dissect
 
 MASKED = -80.0  # Stands in for log 0, which would turn sums into NaN.

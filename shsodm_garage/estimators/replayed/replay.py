@@ -8,8 +8,8 @@ import torch
 from garage import EpisodeBatch
 from torch import Tensor
 
+from shsodm_garage.checks import check_finite
 from shsodm_garage.estimators.advantages import _flat, _was_cut_short, flat_observations
-from shsodm_garage.optim.checks import check_finite
 
 LEAST_CAPACITY = 100
 RECENCY = 2  # A row's age is the replay's length times a uniform number to this power.

@@ -21,12 +21,12 @@ from shsodm_garage import (
     MultiCategoricalMLPPolicy,
     TwoHeadedGaussianMLPPolicy,
 )
+from shsodm_garage.envs.spaces import Choices
 from shsodm_garage.estimators.replayed import CriticDerivatives, CriticEstimator, exploration
 from shsodm_garage.estimators.replayed.actions import describe_actions
 from shsodm_garage.estimators.replayed.derivatives import PENALTY, CategoricalLoss, GaussianLoss
 from shsodm_garage.estimators.replayed.jacobians import linearise
-from shsodm_garage.optim.autograd import read, write
-from shsodm_garage.sampling.spaces import Choices
+from shsodm_garage.optim import read, write
 from tests.mdp import dense
 
 CPU = torch.device("cpu")

@@ -6,11 +6,11 @@ import numpy as np
 from garage import Environment
 from gymnasium.wrappers import OrderEnforcing, TimeLimit
 
-from shsodm_garage.sampling.direct import ANY, Locomotion, Range
-from shsodm_garage.sampling.environment import GymnasiumEnv
+from shsodm_garage.envs.environment import GymnasiumEnv
+from shsodm_garage.envs.source import FromId
+from shsodm_garage.envs.survey import layers
 from shsodm_garage.sampling.groups import GeneralGroup
-from shsodm_garage.sampling.source import FromId
-from shsodm_garage.sampling.survey import layers
+from shsodm_garage.sampling.mujoco.direct import ANY, Locomotion, Range
 
 LINE = "x_position x_velocity"
 PLANE = f"{LINE} y_position y_velocity distance_from_origin"

@@ -11,10 +11,10 @@ import mujoco
 import numpy as np
 from garage import StepType
 
-from shsodm_garage.sampling.environment import GymnasiumEnv
+from shsodm_garage.envs.environment import GymnasiumEnv
+from shsodm_garage.envs.infos import Column
 from shsodm_garage.sampling.groups import GeneralGroup, Transition
-from shsodm_garage.sampling.infos import Column
-from shsodm_garage.sampling.profiler import profiler_off
+from shsodm_garage.sampling.mujoco.profiler import profiler_off
 
 Range = tuple[float, float]
 ANY: Range = (-np.inf, np.inf)

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from gymnasium.wrappers import RecordEpisodeStatistics
 
-from shsodm_garage.sampling.edits import Key, attributes
-from shsodm_garage.sampling.infos import InfoTable, merge
-from shsodm_garage.sampling.survey import layers
+from shsodm_garage.envs.edits import Key, attributes
+from shsodm_garage.envs.infos import InfoTable, merge
+from shsodm_garage.envs.survey import layers
 
 Moments = tuple[Any, Any, float]  # A mean, a variance and a count.
 

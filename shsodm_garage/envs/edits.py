@@ -7,9 +7,9 @@ from typing import Any
 import mujoco
 import numpy as np
 
-from shsodm_garage.sampling.contract import TaskError, name_of
-from shsodm_garage.sampling.copying import Shared, Snapshot, can_copy, copy_model
-from shsodm_garage.sampling.survey import Survey, layers
+from shsodm_garage.envs.contract import TaskError, name_of
+from shsodm_garage.envs.copying import Shared, Snapshot, can_copy, copy_model
+from shsodm_garage.envs.survey import Survey, layers
 
 Key = tuple[int, str]  # A layer's depth, and the name of one of its attributes.
 SCALARS = (bool, int, float, str, bytes, np.generic, type(None))

@@ -8,8 +8,8 @@ import numpy as np
 from garage import Environment
 from gymnasium import spaces
 
+from shsodm_garage.envs.survey import layers
 from shsodm_garage.errors import UserError
-from shsodm_garage.sampling.survey import layers
 
 STEP = "step must return (observation, reward, terminated, truncated, info)"
 RESET = "reset must return (observation, info), with a dict for info"

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from numpy.lib.array_utils import byte_bounds
 
-from shsodm_garage.sampling.survey import Survey, is_ezpickle
+from shsodm_garage.envs.survey import Survey, is_ezpickle
 
 
 class Shared:

@@ -10,7 +10,7 @@ import mujoco
 import numpy as np
 import torch
 
-from shsodm_garage.sampling.streams import GENERATORS
+from shsodm_garage.envs.streams import GENERATORS
 
 
 def layers(task: Any) -> list[Any]:

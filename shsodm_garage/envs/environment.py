@@ -10,11 +10,11 @@ from garage import Environment, EnvSpec, EnvStep, StepType
 from garage.experiment.deterministic import get_seed
 from gymnasium.utils import EzPickle
 
-from shsodm_garage.optim.checks import check_count
-from shsodm_garage.sampling import contract, registry, spaces
-from shsodm_garage.sampling.copying import copy_model
-from shsodm_garage.sampling.infos import SteadyInfo, flat_copy
-from shsodm_garage.sampling.source import FromFactory, FromId, FromInstance, Source, as_gymnasium
+from shsodm_garage.checks import check_count
+from shsodm_garage.envs import contract, registry, spaces
+from shsodm_garage.envs.copying import copy_model
+from shsodm_garage.envs.infos import SteadyInfo, flat_copy
+from shsodm_garage.envs.source import FromFactory, FromId, FromInstance, Source, as_gymnasium
 
 TRUNCATED = "TimeLimit.truncated"
 NOT_SETTINGS = ("_ezpickle_args", "_np_random_seed")

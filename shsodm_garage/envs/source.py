@@ -7,13 +7,13 @@ from typing import Any
 
 import gymnasium
 
-from shsodm_garage.sampling import contract, registry, streams
-from shsodm_garage.sampling.contract import TaskError, name_of
-from shsodm_garage.sampling.copying import Shared, Snapshot, can_copy
-from shsodm_garage.sampling.edits import Call, Change, Edit, Journal, Key, Watch, attributes
-from shsodm_garage.sampling.old_gym import OldGymEnv
-from shsodm_garage.sampling.statistics import running_moments
-from shsodm_garage.sampling.survey import layers
+from shsodm_garage.envs import contract, registry, streams
+from shsodm_garage.envs.contract import TaskError, name_of
+from shsodm_garage.envs.copying import Shared, Snapshot, can_copy
+from shsodm_garage.envs.edits import Call, Change, Edit, Journal, Key, Watch, attributes
+from shsodm_garage.envs.old_gym import OldGymEnv
+from shsodm_garage.envs.statistics import running_moments
+from shsodm_garage.envs.survey import layers
 
 Maker = Callable[[], gymnasium.Env]
 # The innermost layer of each live task that a maker has built, by the ids of both.

@@ -1,0 +1,1 @@
+"""The direct path: Gymnasium's locomotion tasks, stepped through MuJoCo itself."""
