@@ -1,4 +1,5 @@
 # docker build -t shsodm .
+# mkdir -p runs   # Or Docker makes it, for root alone.
 # docker run --rm --user "$(id -u)" -v "$PWD/runs:/home/researcher/runs" shsodm [COMMAND ...]
 
 # Any Debian or Ubuntu image whose python3 is 3.11.
@@ -28,7 +29,7 @@ RUN torch=$(grep '^torch==' /src/requirements.lock) \
 COPY LICENSE README.md pyproject.toml setup.py /src/
 COPY configs /src/configs
 COPY shsodm_garage /src/shsodm_garage
-RUN pip install --no-cache-dir --constraint /src/requirements.lock '/src[video]' \
+RUN pip install --no-cache-dir --constraint /src/requirements.lock '/src[onnx,video]' \
     && rm -rf /src \
     && useradd --create-home --uid 1000 researcher \
     && install -d -o researcher -m 755 /home/researcher /home/researcher/runs

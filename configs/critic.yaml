@@ -1,9 +1,10 @@
 # SHSODM or SCRN through a replayed critic, with one set of settings for every task.
-# docs/critic.md has the method. The critic's own settings are the defaults.
+# docs/method/critic.md has the method. The critic's own settings are the defaults.
 all:
   estimator: critic
   steps: 3e5
   batch_size: 2000
+  eval_every: 1e4
   policy: diagonal
   hidden_sizes: [64, 64]
   hidden_gain: 0.5

@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Loaded on first use, so that `shsodm --help` is quick and `optim` needs no garage.
 _EXPORTS = {
@@ -27,8 +27,8 @@ _EXPORTS = {
         "MultiCategoricalMLPPolicy",
         "TwoHeadedGaussianMLPPolicy",
     ],
-    "runs.api": ["Run", "evaluate", "resume", "train"],
-    "runs.evaluate": ["load_policy"],
+    "runs.run": ["Run", "resume", "train"],
+    "runs.evaluate": ["evaluate", "load_policy"],
     "runs.export": ["export"],
     "sampling": ["BatchedSampler"],
 }
@@ -56,9 +56,9 @@ if TYPE_CHECKING:
         MultiCategoricalMLPPolicy,
         TwoHeadedGaussianMLPPolicy,
     )
-    from shsodm_garage.runs.api import Run, evaluate, resume, train
-    from shsodm_garage.runs.evaluate import load_policy
+    from shsodm_garage.runs.evaluate import evaluate, load_policy
     from shsodm_garage.runs.export import export
+    from shsodm_garage.runs.run import Run, resume, train
     from shsodm_garage.sampling import BatchedSampler
 
 

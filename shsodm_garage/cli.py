@@ -1,21 +1,27 @@
 """The `shsodm` command. Each command imports what it needs, so that `--help` is quick."""
 
 import argparse
+import importlib.util
+import os
+import signal
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from importlib.machinery import PathFinder
 from pathlib import Path
 from typing import Any
 
 from shsodm_garage import __version__
 from shsodm_garage.errors import Stopped, UserError
 
+Add = Callable[..., argparse.Action]
 ALGORITHMS = "shsodm, vr-shsodm, scrn, vr-scrn, trpo, vpg or ppo"
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status."""
     arguments = parser().parse_args(argv)
-    if "" not in sys.path:
-        sys.path.append("")  # So that `--env my_module:Id` finds a module in this folder.
+    if os.getpid() == 1:  # In a container, where a signal with no handler is ignored.
+        signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:
         arguments.run(arguments)
     except (UserError, OSError) as error:
@@ -33,51 +39,54 @@ def main(argv: Sequence[str] | None = None) -> int:
 def train(arguments: argparse.Namespace) -> None:
     from shsodm_garage.runs import machine, run
     from shsodm_garage.runs.saved import resolve_start
-    from shsodm_garage.store.folder import new_run_path
 
     flags = ("env", "algo", "preset", "steps", "seed", "workers", "device", "init_from")
     config = resolve_start(arguments.config, **_settings(arguments, *flags))
-    out = arguments.out or new_run_path(config)
+    _find_modules(config.env)
     machine.tune_process()
-    run.train(config, out, show_progress=True)
-    _summarise(out)
+    _summarise(run.start(config, arguments.out, show_progress=True).path)
 
 
 def resume(arguments: argparse.Namespace) -> None:
     from shsodm_garage.runs import machine, run
 
+    _find_modules(arguments.env)
     machine.tune_process()
-    run.resume(arguments.folder, True, **_settings(arguments, "steps", "workers", "device"))
+    run.resume(
+        arguments.folder, arguments.env, **_settings(arguments, "steps", "workers", "device")
+    )
     _summarise(arguments.folder)
 
 
 def evaluate(arguments: argparse.Namespace) -> None:
-    from shsodm_garage.runs import evaluate, machine
+    from shsodm_garage.runs import machine, video
+    from shsodm_garage.runs.evaluate import evaluate
     from shsodm_garage.runs.saved import SavedRun
 
     if arguments.video:
-        evaluate.check_video(arguments.video)
+        video.check_video(arguments.video)
+    options = _settings(arguments, "env", "seed", "deterministic", "best")
+    _find_modules(options.get("env"))
     machine.tune_process()
-    folder, seed, deterministic = arguments.folder, arguments.seed, arguments.deterministic
-    policy = evaluate.load_policy(folder, arguments.env, arguments.best)
+    returns = evaluate(arguments.folder, episodes=arguments.episodes, **options)
+    saved = SavedRun(arguments.folder)
+    steps = saved.best.steps if arguments.best else saved.snapshot.steps
     if arguments.best:
-        best = SavedRun(folder).best
-        print(f"The best epoch returned {best['return']:.1f}, at {best['steps']:,} steps.")
-    returns = evaluate.evaluate(
-        folder, policy, arguments.episodes, seed, deterministic, best=arguments.best
-    )
+        kind = "evaluation" if saved.best.is_deterministic else "epoch"
+        print(f"The best {kind} returned {saved.best.score:.1f}.")
     print(
-        f"Mean return {returns.mean():.1f} over {len(returns)} episodes "
-        f"(std {returns.std():.1f}, min {returns.min():.1f}, max {returns.max():.1f})"
+        f"Mean return {returns.mean():.1f} over {len(returns)} episodes (std {returns.std():.1f}, "
+        f"min {returns.min():.1f}, max {returns.max():.1f}), for the policy at {steps:,} steps"
     )
     if arguments.video:
-        evaluate.record_video(folder, policy, arguments.video, seed, deterministic, arguments.best)
+        video.record_video(arguments.folder, arguments.video, **options)
         print(f"Video: {arguments.video}")
 
 
 def export(arguments: argparse.Namespace) -> None:
     from shsodm_garage.runs.export import export
 
+    _find_modules(arguments.env)
     print(export(arguments.folder, arguments.out, arguments.env, best=arguments.best))
     print(f"Model: {arguments.out}")
 
@@ -99,15 +108,10 @@ def reproduce(arguments: argparse.Namespace) -> None:
         quick=arguments.quick,
     )
     cells = shard(grid.cells(), arguments.shard or "1/1")
-    for env, kept in grid.kept.items():
-        for former in kept:
-            print(
-                f"{env} keeps the {former.key} that its runs in {grid.out} began with. "
-                "The preset's differs: for that, choose another --out."
-            )
 
     from shsodm_garage.grids.reproduce import reproduce
 
+    _find_modules(*grid.envs or ())
     failed = reproduce(cells, arguments.jobs, arguments.ray_address, arguments.dry_run)
     if not (arguments.dry_run or arguments.shard) and len(failed) < len(cells):
         report(argparse.Namespace(folder=grid.out, out=None))
@@ -119,11 +123,26 @@ def report(arguments: argparse.Namespace) -> None:
     from shsodm_garage.report import write_report
 
     given = vars(arguments)
-    flags = given.keys() & {"x", "rows", "envs", "budget", "reach", "curves"}
+    flags = given.keys() & {"x", "y", "rows", "envs", "budget", "reach", "curves"}
     first, options = arguments.folder, {flag: given[flag] for flag in flags}
     out = arguments.out or (first.parent if first.is_file() else first) / "report"
     print(write_report([first, *given.get("more", [])], out, **options))
     print(f"Report: {out / 'index.html'}")
+
+
+def _find_modules(*tasks: str | None) -> None:
+    """Let a `module:Id` that the user has named find its module in the working folder.
+
+    That folder may be someone else's run, so it goes on the path for no other reason. It goes
+    there after garage is imported, which tries optional modules such as tensorflow.
+    """
+    for task in filter(None, tasks):
+        package = task.partition(":")[0].partition(".")[0]
+        is_missing = (
+            ":" in task and package.isidentifier() and not importlib.util.find_spec(package)
+        )
+        if is_missing and PathFinder.find_spec(package, [os.getcwd()]):
+            sys.path.append(os.getcwd())
 
 
 def _summarise(path: Path) -> None:
@@ -154,40 +173,44 @@ def _items(words: list[str] | None) -> list[str] | None:
     return words and [item for word in words for item in word.replace(",", " ").split()]
 
 
-def _at_least(least: int) -> Any:
+def _at_least(least: int) -> Callable[[str], int]:
     def whole_number(text: str) -> int:
-        if not text.isdecimal() or int(text) < least:
+        if not (float(text).is_integer() and float(text) >= least):
             raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of at least {least}")
-        return int(text)
+        return int(float(text))
 
     return whole_number
 
 
 def parser() -> argparse.ArgumentParser:
+    """Every command and flag."""
     top = argparse.ArgumentParser("shsodm", description="Second-order policy optimisation.")
     top.add_argument("--version", action="version", version=f"shsodm-garage {__version__}")
     commands = top.add_subparsers(required=True, metavar="COMMAND")
 
-    def command(name: str, function: Any, summary: str) -> Any:
+    def command(name: str, function: Callable[[argparse.Namespace], None], summary: str) -> Add:
         sub = commands.add_parser(name, help=summary, description=summary)
         sub.set_defaults(run=function)
         return sub.add_argument
 
-    def logistics(add: Any) -> None:
+    def logistics(add: Add) -> None:
         add("--steps", help="environment steps in all, such as 1e6")
         add("--workers", help="sampling processes for a run; does not change its results")
         add("--device", help="auto, cpu, cuda or cuda:N, for second-order updates")
 
-    def settings(add: Any) -> None:
+    def assignments(add: Add, summary: str) -> None:
+        add("--set", nargs="+", action="extend", default=[], metavar="KEY=VALUE", help=summary)
+
+    def settings(add: Add) -> None:
         add("--config", type=Path, metavar="FILE", help="YAML settings that override the preset")
-        add("--set", nargs="+", action="extend", default=[], metavar="KEY=VALUE", help="override")
+        assignments(add, "override any setting")
         add("--out", type=Path, metavar="DIR", help="where to write (default: under runs/)")
         logistics(add)
 
-    def saved_policy(add: Any) -> None:
+    def saved_policy(add: Add) -> None:
         add("folder", type=Path, metavar="DIR")
-        add("--best", action="store_true", help="the policy of the best epoch, not the last one")
-        add("--env", help="the run's module:Id task, to allow importing that module")
+        add("--best", action="store_true", help="the best policy, not the last one")
+        add("--env", help="another task with the same spaces, or the run's own module:Id")
 
     add = command("train", train, "Train one policy.")
     add("--env", help="a Gymnasium id, such as Hopper-v4 or my_module:MyTask-v0")
@@ -199,10 +222,13 @@ def parser() -> argparse.ArgumentParser:
 
     add = command("resume", resume, "Continue a run exactly where it stopped.")
     add("folder", type=Path, metavar="DIR")
+    add("--env", help="the run's module:Id task, to allow importing that module")
+    assignments(add, "change eval_every, eval_episodes or snapshot_seconds")
     logistics(add)
 
     add = command("eval", evaluate, "Score a saved policy on fresh seeds.")
     saved_policy(add)
+    assignments(add, "change the task's env_kwargs, wrappers or horizon")
     add("--deterministic", action="store_true", help="take the likeliest action, with no noise")
     add("--episodes", type=_at_least(1), default=10, help="default: 10")
     add("--seed", type=_at_least(0), default=0, help="picks other fresh episodes")
@@ -230,6 +256,7 @@ def parser() -> argparse.ArgumentParser:
     add("more", type=Path, nargs="*", metavar="DIR", help="more folders, or CSV files of curves")
     add("--out", type=Path, metavar="DIR", help="default: report, in the first DIR")
     add("--x", choices=("steps", "time"), default="steps", help="the curves' axis (default: steps)")
+    add("--y", choices=("training", "deterministic"), default="training", help="which return")
     add(
         "--budget", metavar="STEPS", help="cut every run to this, such as 1e6, or to the 'shortest'"
     )

@@ -122,7 +122,7 @@ def warm_state(task_id: str) -> tuple[dict[str, Any], dict[str, Any]]:
 def warm(name: str, n_workers: int, stack: ExitStack) -> tuple[Parts, Work]:
     algo_state, sampler_state = copy.deepcopy(warm_state(name.partition(",")[0]))
     parts, epoch = start(name, n_workers, stack)
-    parts.sampler.obtain_episodes(16)  # Makes the slots.
+    parts.sampler.obtain_episodes(16)  # Makes the copies.
     parts.algorithm.load_state_dict(algo_state)
     parts.sampler.load_state_dict(sampler_state)
     return parts, epoch

@@ -1,8 +1,8 @@
 """garage RLAlgorithms that join the estimators to the subsolvers."""
 
-from shsodm_garage.algos.baselines import PPO, TRPO, VPG
+from shsodm_garage.algos.adapters import PPO, TRPO, VPG
 from shsodm_garage.algos.critic import CriticSCRN, CriticSHSODM
-from shsodm_garage.algos.loop import Algorithm
+from shsodm_garage.algos.loop import Algorithm, Row
 from shsodm_garage.algos.on_policy import OnPolicyAlgorithm
 from shsodm_garage.algos.scrn import SCRN
 from shsodm_garage.algos.shsodm import SHSODM
@@ -20,4 +20,5 @@ __all__ = [
     "CriticSCRN",
     "CriticSHSODM",
     "OnPolicyAlgorithm",
+    "Row",
 ]

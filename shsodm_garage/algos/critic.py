@@ -1,7 +1,8 @@
-"""SHSODM and SCRN through a replayed critic. docs/critic.md has the method."""
+"""SHSODM and SCRN through a replayed critic. docs/method/critic.md has the method."""
 
 import abc
 import time
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -9,17 +10,18 @@ import torch
 from dowel import logger
 from garage import EnvSpec, EpisodeBatch
 from garage.sampler import Sampler
+from garage.torch.policies.stochastic_policy import StochasticPolicy
 from torch import Tensor
 
 from shsodm_garage.algos import subsolvers
-from shsodm_garage.algos.device import resolve_device
+from shsodm_garage.algos.device import policy_size, resolve_device
+from shsodm_garage.algos.line_search import backtrack
 from shsodm_garage.algos.loop import Algorithm, Row
-from shsodm_garage.algos.parts import check_policy, check_sampler
-from shsodm_garage.algos.second_order import BACKTRACK_RATIO, MAX_BACKTRACKS
+from shsodm_garage.algos.parts import check_policy, check_sampler, check_second_derivatives
 from shsodm_garage.checks import check_choice, check_count, check_finite, check_positive
-from shsodm_garage.estimators.advantages import flat_observations
-from shsodm_garage.estimators.replayed import CriticDerivatives, CriticEstimator
-from shsodm_garage.optim import NotFiniteError, Operator, Rule, read, write
+from shsodm_garage.estimators.critic import CriticEstimator
+from shsodm_garage.estimators.episodes import flat_observations
+from shsodm_garage.optim import NotFiniteError, Operator, Rule
 from shsodm_garage.policies.base import as_input, update_normalisers
 from shsodm_garage.policies.copying import copy_of
 
@@ -58,7 +60,7 @@ class CriticAlgorithm(Algorithm):
     def __init__(
         self,
         env_spec: EnvSpec,
-        policy: Any,
+        policy: StochasticPolicy,
         sampler: Sampler,
         *,
         round_steps: int = 250,
@@ -75,12 +77,15 @@ class CriticAlgorithm(Algorithm):
         check_positive(radius=radius, fisher_damping=fisher_damping)
         check_choice("hessian", hessian, ("critic", "zero"))
         check_policy(policy, env_spec)
+        check_second_derivatives(policy, env_spec)
         check_sampler(sampler, policy)
         self.policy, self._sampler = policy, sampler
         self.max_episode_length = env_spec.max_episode_length
         self._round_steps, self._radius, self._hessian = round_steps, radius, hessian
         self._fisher_steps, self._fisher_damping = fisher_steps, fisher_damping
-        self._warmup_steps, self._device = warmup_steps, resolve_device(device)
+        widths = pairwise(options.get("critic_hidden_sizes", ()))
+        size = max(policy_size(policy), sum(a * b for a, b in widths))
+        self._warmup_steps, self._device = warmup_steps, resolve_device(device, size)
         self._estimator = CriticEstimator(env_spec, policy, device=self._device, **options)
 
     @property
@@ -114,19 +119,19 @@ class CriticAlgorithm(Algorithm):
         seconds = time.perf_counter() - began
         return row | {"Step/Finite": int(self.last_fault is None), "Time/Update": seconds}
 
-    def _improve(self, policy: Any) -> Row:
+    def _improve(self, policy: StochasticPolicy) -> Row:
         """Algorithm 3's body: estimate g and H, solve for d, and move to x + d."""
         here, max_kl = self._estimator.derivatives(policy, self._hessian), self._max_kl()
         gradient = check_finite("the gradient", here.gradient)
         direction, row = subsolvers.solve_in_fisher_metric(
-            self._solve,
-            here,
-            lambda v: here.fisher(v) + self._fisher_damping * v,
-            self._fisher_steps,
-            max_kl,
+            self._solve, here, here.fisher, self._fisher_damping, self._fisher_steps, max_kl
         )
         row |= {"Solver/GradientNorm": float(gradient.norm()), "Policy/Entropy": here.entropy}
-        row |= _move(here, check_finite("the step", direction), max_kl)
+
+        def judge(fraction: float) -> float | None:
+            return kl if (kl := here.divergence()) <= max_kl else None
+
+        row |= backtrack(here.parameters, check_finite("the step", direction), judge)
         self._estimator.adapt_noise(policy, here)
         return row
 
@@ -149,19 +154,6 @@ class CriticAlgorithm(Algorithm):
         self.last_fault = state["fault"]
 
 
-def _move(here: CriticDerivatives, direction: Tensor, max_kl: float) -> Row:
-    """Backtrack until the mean KL divergence is within its bound."""
-    start = read(here.parameters)
-    for backtracks in range(MAX_BACKTRACKS):
-        fraction = BACKTRACK_RATIO**backtracks
-        write(here.parameters, start + fraction * direction)
-        if (kl := here.divergence()) <= max_kl:
-            norm = fraction * float(direction.norm())
-            return {"Step/Accepted": 1, "Step/Fraction": fraction, "Step/Norm": norm, "Step/KL": kl}
-    write(here.parameters, start)
-    return {"Step/Accepted": 0, "Step/Fraction": 0.0, "Step/Norm": 0.0, "Step/KL": 0.0}
-
-
 class CriticSHSODM(CriticAlgorithm):
     """Takes `c_e`, `delta` and `lanczos_steps` as `SHSODM` does, and its base class's options."""
 
@@ -170,7 +162,7 @@ class CriticSHSODM(CriticAlgorithm):
     def __init__(
         self,
         env_spec: EnvSpec,
-        policy: Any,
+        policy: StochasticPolicy,
         sampler: Sampler,
         *,
         c_e: float | None = None,
@@ -194,7 +186,7 @@ class CriticSCRN(CriticAlgorithm):
     def __init__(
         self,
         env_spec: EnvSpec,
-        policy: Any,
+        policy: StochasticPolicy,
         sampler: Sampler,
         *,
         rho: float = 1.0,

@@ -1,19 +1,22 @@
 """The loop that every algorithm shares: sample, update, log one row."""
 
 import abc
+import math
 import time
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import nullcontext
 from typing import Any
 
-import numpy as np
+import torch
 from dowel import tabular
 from garage import EpisodeBatch, Trainer
 from garage.np.algos import RLAlgorithm
+from garage.torch.policies.stochastic_policy import StochasticPolicy
 
+from shsodm_garage.algos.device import policy_size
 from shsodm_garage.algos.performance import log_episodes
 from shsodm_garage.algos.threads import one_thread
 
-Row = dict[str, float]
+Row = dict[str, float]  # The log's columns for one epoch.
 LARGE_POLICY = 10**6  # Parameters, from which more threads pay for themselves.
 
 
@@ -22,21 +25,27 @@ class Algorithm(RLAlgorithm):
 
     # What an update logs. dowel wants the same columns in every row, so a gap is NaN.
     COLUMNS: tuple[str, ...] = ("Step/Accepted", "Step/Norm", "Step/KL", "Policy/Entropy")
-    policy: Any
+    policy: StochasticPolicy
+    _device = torch.device("cpu")
 
     def train(self, trainer: Trainer) -> float:
         """Train for the trainer's epochs, and return the last one's mean return."""
-        mean_return: Any = np.nan
-        with _threads_for(self.policy):
+        mean_return = math.nan
+        with nullcontext() if policy_size(self.policy) >= LARGE_POLICY else one_thread():
             for _ in trainer.step_epochs():
                 began = time.perf_counter()
                 episodes = trainer.obtain_episodes(trainer.step_itr, self._batch_size(trainer))
                 tabular.record("Time/Sampling", time.perf_counter() - began)
                 for column, value in self.update(episodes).items():
                     tabular.record(column, value)
-                mean_return = np.mean(log_episodes(trainer.step_itr, episodes, self.discount))
+                mean_return = log_episodes(trainer.step_itr, episodes, self.discount)
                 trainer.step_itr += 1
-        return float(mean_return)
+        return mean_return
+
+    @property
+    def device(self) -> torch.device:
+        """Where the update runs."""
+        return self._device
 
     @property
     @abc.abstractmethod
@@ -52,12 +61,8 @@ class Algorithm(RLAlgorithm):
         """All that training depends on, bar the sampler, as tensors and plain data."""
 
     @abc.abstractmethod
-    def load_state_dict(self, state: dict[str, Any]) -> None: ...
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Go on from a `state_dict`."""
 
     def _batch_size(self, trainer: Trainer) -> int | None:
         return None  # The one given to `trainer.train`.
-
-
-def _threads_for(policy: Any) -> AbstractContextManager[None]:
-    is_large = sum(parameter.numel() for parameter in policy.parameters()) >= LARGE_POLICY
-    return nullcontext() if is_large else one_thread()

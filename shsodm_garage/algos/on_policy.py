@@ -13,15 +13,16 @@ import numpy as np
 import torch
 from dowel import logger
 from garage import EnvSpec, EpisodeBatch
-from garage.np.baselines import LinearFeatureBaseline
+from garage.np.baselines import Baseline, LinearFeatureBaseline
 from garage.sampler import Sampler
+from garage.torch.policies.stochastic_policy import StochasticPolicy
 from torch import Tensor
 
 from shsodm_garage.algos.loop import Algorithm, Row
 from shsodm_garage.algos.parts import check_baseline, check_policy, check_sampler
 from shsodm_garage.checks import NotFiniteError, check_finite
-from shsodm_garage.estimators import AdvantageEstimator, Batch, MLPBaseline
-from shsodm_garage.estimators.advantages import flat_observations
+from shsodm_garage.estimators import AdvantageEstimator, Batch
+from shsodm_garage.estimators.episodes import flat_observations
 from shsodm_garage.policies.base import as_input, update_normalisers
 from shsodm_garage.policies.normaliser import normalisers
 
@@ -43,22 +44,18 @@ class OnPolicyAlgorithm(Algorithm):
     def __init__(
         self,
         env_spec: EnvSpec,
-        policy: Any,
-        baseline: Any,
+        policy: StochasticPolicy,
+        baseline: Baseline,
         sampler: Sampler,
         *,
         fit_first: bool = False,
         **advantage_options: Any,
     ) -> None:
-        if unknown := advantage_options.keys() - {
-            field.name for field in fields(AdvantageEstimator)
-        }:
+        if unknown := advantage_options.keys() - {x.name for x in fields(AdvantageEstimator)}:
             raise TypeError(f"{type(self).__name__} has no argument {min(unknown)!r}")
         check_policy(policy, env_spec)
         check_baseline(baseline, env_spec)
         check_sampler(sampler, policy)
-        if isinstance(baseline, MLPBaseline) and not normalisers(policy):
-            baseline.keep_units()  # As the policy does. A seed then gives its published curve.
         self.policy = policy
         self.max_episode_length = env_spec.max_episode_length
         self._env_spec, self._baseline, self._sampler = env_spec, baseline, sampler
@@ -125,7 +122,7 @@ class OnPolicyAlgorithm(Algorithm):
     @contextmanager
     def _updating_normalisers(self, observations: Tensor) -> Iterator[None]:
         """After the step, which keeps the batch on-policy; but before it if they know no units."""
-        if not any(n.is_unit_free and n.count == 0 for n in normalisers(self.policy)):
+        if not any(n.count == 0 for n in normalisers(self.policy)):
             yield
             update_normalisers(self.policy, observations)
             return

@@ -14,10 +14,14 @@ from garage.torch import global_device
 from garage.torch.policies import DiscreteCNNPolicy
 from garage.torch.policies.stochastic_policy import StochasticPolicy
 from torch import Tensor, nn
+from torch.autograd.function import BackwardCFunction
 from torch.distributions import Categorical, Distribution, kl_divergence
 
 from shsodm_garage.estimators import likelihood
-from shsodm_garage.policies import probe
+from shsodm_garage.estimators.jacobians import trainable
+from shsodm_garage.estimators.trajectory.likelihoods import Likelihood
+from shsodm_garage.optim import read, write
+from shsodm_garage.policies import trials
 
 MAX_LINEAR_INPUTS = 3000  # The linear baseline solves a dense system of twice this size.
 
@@ -26,7 +30,7 @@ def check_policy(policy: Any, env_spec: EnvSpec) -> None:
     """Refuse, by name, a policy that an update would fail on or silently get wrong."""
     name = type(policy).__name__
     _check_parameters(policy)
-    probe.check_layers(policy)
+    trials.check_layers(policy)
     with _trial(policy, env_spec) as (trial, rows), torch.no_grad():
         distribution = trial(rows)[0]
         if not isinstance(distribution, Distribution):
@@ -43,14 +47,18 @@ def check_policy(policy: Any, env_spec: EnvSpec) -> None:
                 )
             raise TypeError(f"{name} must give one distribution a step: wrap it in Independent")
         _check_actions(name, distribution, env_spec.action_space)
-        probe.check_is_a_function(trial, rows)
+        trials.check_is_a_function(trial, rows)
 
 
-def check_second_derivatives(policy: Any, env_spec: EnvSpec) -> None:
+def check_second_derivatives(policy: nn.Module, env_spec: EnvSpec) -> None:
+    """Refuse a policy whose second derivatives torch cannot give, or would give wrongly."""
     with _trial(policy, env_spec) as (trial, rows), torch.enable_grad():
-        steps = likelihood(trial, rows, trial(rows)[0].sample())
+        actions = trial(rows)[0].sample()
+        steps = likelihood(trial, rows, actions)
         try:
             steps.hvp(steps.weigh(torch.ones_like(steps.log_probs)), torch.zeros_like)
+            if custom := _custom_functions(steps.log_probs):
+                _compare_with_differences(trial, rows, actions, ", ".join(sorted(custom)))
         except RuntimeError as error:
             raise TypeError(
                 f"torch cannot differentiate {type(policy).__name__} twice ({error}): "
@@ -58,13 +66,45 @@ def check_second_derivatives(policy: Any, env_spec: EnvSpec) -> None:
             ) from error
 
 
+def _custom_functions(output: Tensor) -> set[str]:
+    """The `autograd.Function`s behind `output`. torch takes their backward passes on trust."""
+    seen, pending = set(), [output.grad_fn]
+    while pending:
+        if (node := pending.pop()) is not None and node not in seen:
+            seen.add(node)
+            pending += [following for following, _ in node.next_functions]
+    return {node.name() for node in seen if isinstance(node, BackwardCFunction)}
+
+
+def _compare_with_differences(trial: nn.Module, rows: Tensor, actions: Tensor, name: str) -> None:
+    """A product with the Hessian must be the gradient's change along that direction."""
+    spacing, tolerance, dtype = 1e-7, 1e-3, torch.float64
+    try:
+        likelihood(trial.double(), rows.double(), actions).log_probs.sum().backward()
+    except (RuntimeError, TypeError):  # The policy insists on float32.
+        spacing, tolerance, dtype = 1e-4, 5e-2, torch.float32
+    parameters = trainable(trial.to(dtype))
+    start, weights = read(parameters), torch.ones(len(rows), dtype=dtype)
+    direction = torch.randn_like(start)
+
+    def at(distance: float) -> tuple[Likelihood, Tensor]:
+        write(parameters, start + distance * direction)
+        steps = likelihood(trial, rows.to(dtype), actions)
+        return steps, steps.weigh(weights)
+
+    change = (at(spacing)[1] - at(-spacing)[1]) / (2 * spacing)
+    product = at(0)[0].hvp(direction, torch.zeros_like)
+    if (product - change).norm() > tolerance * change.norm():
+        raise RuntimeError(f"{name} has no second derivative, or a wrong one")
+
+
 @contextmanager
 def _trial(policy: Any, env_spec: EnvSpec) -> Iterator[tuple[nn.Module, Tensor]]:
     """A copy of the policy and observations for it. The run's random stream is left as it was."""
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(0)
-        trial = probe.trial_copy(policy)
-        yield trial, probe.trial_observations(trial, env_spec)
+        trial = trials.trial_copy(policy)
+        yield trial, trials.trial_observations(trial, env_spec)
 
 
 def _check_parameters(policy: Any) -> None:

@@ -6,11 +6,14 @@ from typing import Any
 
 import torch
 from garage import EnvSpec
+from garage.np.baselines import Baseline
 from garage.sampler import Sampler
+from garage.torch.policies.stochastic_policy import StochasticPolicy
 from torch import Tensor, nn
 from torch.distributions import kl_divergence
 
-from shsodm_garage.algos.device import resolve_device
+from shsodm_garage.algos.device import policy_size, resolve_device
+from shsodm_garage.algos.line_search import backtrack
 from shsodm_garage.algos.on_policy import OnPolicyAlgorithm, Row
 from shsodm_garage.algos.parts import check_second_derivatives
 from shsodm_garage.algos.subsolvers import solve_in_fisher_metric
@@ -22,14 +25,10 @@ from shsodm_garage.checks import (
     check_positive,
 )
 from shsodm_garage.estimators import HESSIANS, Batch, PolicyDerivatives, likelihood
-from shsodm_garage.estimators.gaussian_mlp import GaussianMLPLikelihood
-from shsodm_garage.estimators.likelihoods import mean_entropy, trainable
+from shsodm_garage.estimators.jacobians import trainable
+from shsodm_garage.estimators.trajectory.likelihoods import mean_entropy
 from shsodm_garage.optim import Derivatives, NotFiniteError, Operator, read, write
 from shsodm_garage.policies.copying import copy_of
-from shsodm_garage.policies.normaliser import normalisers
-
-BACKTRACK_RATIO = 0.8
-MAX_BACKTRACKS = 15
 
 
 class SecondOrderAlgorithm(OnPolicyAlgorithm):
@@ -59,8 +58,8 @@ class SecondOrderAlgorithm(OnPolicyAlgorithm):
     def __init__(
         self,
         env_spec: EnvSpec,
-        policy: Any,
-        baseline: Any,
+        policy: StochasticPolicy,
+        baseline: Baseline,
         sampler: Sampler,
         *,
         norm: str = "kl",
@@ -86,7 +85,7 @@ class SecondOrderAlgorithm(OnPolicyAlgorithm):
         self._max_kl = radius if norm == "kl" else None
         self._fisher_steps, self._fisher_stride = fisher_steps, fisher_stride
         self._fisher_damping = fisher_damping
-        self._device = resolve_device(device)
+        self._device = resolve_device(device, policy_size(policy))
 
     @abc.abstractmethod
     def _solve(self, gradient: Tensor, hvp: Operator, radius: float | None) -> tuple[Tensor, Row]:
@@ -104,9 +103,9 @@ class SecondOrderAlgorithm(OnPolicyAlgorithm):
         if self._max_kl is None:
             direction, row = self._solve(gradient, estimate.hvp, self._radius)
         else:
-            fisher, steps = self._damped_fisher(policy, batch, here), self._fisher_steps
+            fisher, steps = here.likelihood.fisher(self._fisher_stride), self._fisher_steps
             direction, row = solve_in_fisher_metric(
-                self._solve, estimate, fisher, steps, self._max_kl
+                self._solve, estimate, fisher, self._fisher_damping, steps, self._max_kl
             )
         row["Solver/GradientNorm"] = float(gradient.norm())
         row["Policy/Entropy"] = mean_entropy(here.likelihood.distribution, batch.actions)
@@ -114,42 +113,24 @@ class SecondOrderAlgorithm(OnPolicyAlgorithm):
         correction = float((here.gradient - gradient) @ check_finite("the step", direction))
         return row | self._move(direction, batch, here, correction)
 
-    def _damped_fisher(self, policy: nn.Module, batch: Batch, here: PolicyDerivatives) -> Operator:
-        rows, whole = slice(None, None, self._fisher_stride), here.likelihood
-        is_unit_free = any(normaliser.is_unit_free for normaliser in normalisers(policy))
-        if self._fisher_stride == 1:
-            fisher: Operator = whole.fisher
-        elif isinstance(whole, GaussianMLPLikelihood) and is_unit_free:
-            fisher = whole.fisher_on(rows)
-        else:
-            # A pass over these rows alone can round differently, and saved runs' curves rest on it.
-            observations = batch.observations[rows].contiguous()
-            fisher = likelihood(policy, observations, batch.actions[rows]).fisher
-        return lambda v: fisher(v) + self._fisher_damping * v
-
     @torch.no_grad()
     def _move(
         self, direction: Tensor, batch: Batch, here: PolicyDerivatives, correction: float
     ) -> Row:
         """Try the step on a copy, so that a rejected one never touches the policy."""
         candidate = self._copy_of_policy()
-        start = read(trainable(candidate))
-        for backtracks in range(MAX_BACKTRACKS if self._max_kl else 1):
-            fraction = BACKTRACK_RATIO**backtracks
-            write(trainable(candidate), start + fraction * direction)
+
+        def judge(fraction: float) -> float | None:
             kl, gain = _compare(candidate, batch, here)
-            if self._max_kl is None and not math.isfinite(kl):
+            if self._max_kl is not None:
+                return kl if kl <= self._max_kl and gain + fraction * correction > 0 else None
+            if not math.isfinite(kl):
                 raise NotFiniteError("the policy after the step is not finite")
-            if self._max_kl is None or (kl <= self._max_kl and gain + fraction * correction > 0):
-                write(trainable(self.policy), read(trainable(candidate)).cpu())
-                norm = fraction * float(direction.norm())
-                return {
-                    "Step/Accepted": 1,
-                    "Step/Fraction": fraction,
-                    "Step/Norm": norm,
-                    "Step/KL": kl,
-                }
-        return {"Step/Accepted": 0, "Step/Fraction": 0.0, "Step/Norm": 0.0, "Step/KL": 0.0}
+            return kl
+
+        row = backtrack(trainable(candidate), direction, judge)
+        write(trainable(self.policy), read(trainable(candidate)).cpu())
+        return row
 
     def _copy_of_policy(self) -> nn.Module:
         return copy_of(self.policy).to(self._device)

@@ -3,7 +3,9 @@
 from typing import Any
 
 from garage import EnvSpec
+from garage.np.baselines import Baseline
 from garage.sampler import Sampler
+from garage.torch.policies.stochastic_policy import StochasticPolicy
 from torch import Tensor
 
 from shsodm_garage.algos.on_policy import Row
@@ -30,8 +32,8 @@ class SHSODM(SecondOrderAlgorithm):
     def __init__(
         self,
         env_spec: EnvSpec,
-        policy: Any,
-        baseline: Any,
+        policy: StochasticPolicy,
+        baseline: Baseline,
         sampler: Sampler,
         *,
         c_e: float | None = None,

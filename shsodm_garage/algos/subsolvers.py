@@ -68,10 +68,15 @@ def solve_cubic(
 
 
 def solve_in_fisher_metric(
-    solve: Subsolver, estimate: Derivatives, fisher: Operator, steps: int, max_kl: float
+    solve: Subsolver,
+    estimate: Derivatives,
+    fisher: Operator,
+    damping: float,
+    steps: int,
+    max_kl: float,
 ) -> tuple[Tensor, Row]:
     """Solve in coordinates where KL ≈ ½‖d‖², which span a Krylov space of F from g."""
-    basis = metric_basis(estimate.gradient, fisher, steps).vectors
+    basis = metric_basis(estimate.gradient, lambda v: fisher(v) + damping * v, steps).vectors
     if len(basis) == 0:  # g = 0
         return estimate.gradient, {"Solver/Products": 0}
     gradient, radius = basis @ estimate.gradient, math.sqrt(2 * max_kl)

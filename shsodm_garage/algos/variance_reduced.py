@@ -5,7 +5,9 @@ from typing import Any
 
 from dowel import logger
 from garage import EnvSpec, Trainer
+from garage.np.baselines import Baseline
 from garage.sampler import Sampler
+from garage.torch.policies.stochastic_policy import StochasticPolicy
 from torch import nn
 
 from shsodm_garage.algos.on_policy import Row
@@ -37,8 +39,8 @@ class VarianceReduced(SecondOrderAlgorithm):
     def __init__(
         self,
         env_spec: EnvSpec,
-        policy: Any,
-        baseline: Any,
+        policy: StochasticPolicy,
+        baseline: Baseline,
         sampler: Sampler,
         *,
         period: int = 2,

@@ -2,16 +2,19 @@
 
 import garage  # noqa: F401  Before akro, because garage hides the notice that akro's gym prints.
 
-from shsodm_garage.envs.contract import TaskError
-from shsodm_garage.envs.environment import GymnasiumEnv
+from shsodm_garage.envs.contract import NoTimeLimit, TaskError
+from shsodm_garage.envs.environment import GymnasiumEnv, evaluation_copy
 from shsodm_garage.envs.spaces import BoxActions
-from shsodm_garage.envs.statistics import read_moments, running_moments, write_moments
+from shsodm_garage.envs.wrappers import read_moments, running_moments, task_rewards, write_moments
 
 __all__ = [
     "BoxActions",
     "GymnasiumEnv",
+    "NoTimeLimit",
     "TaskError",
+    "evaluation_copy",
     "read_moments",
     "running_moments",
+    "task_rewards",
     "write_moments",
 ]

@@ -19,13 +19,26 @@ class TaskError(UserError):
     """A task breaks Gymnasium's interface, or cannot be sampled faithfully as it was given."""
 
 
+class NoTimeLimit(TaskError):
+    """A task needs a horizon, and was given none."""
+
+
+def is_vector(task: Any) -> bool:
+    """Whether it steps many copies of a task at once."""
+    return isinstance(task, gymnasium.vector.VectorEnv)
+
+
+def single_spaces(task: Any) -> tuple[spaces.Space, spaces.Space]:
+    """The observation and action spaces of one copy."""
+    prefix = "single_" * is_vector(task)
+    return getattr(task, f"{prefix}observation_space"), getattr(task, f"{prefix}action_space")
+
+
 def name_of(task: Any) -> str:
     return type(layers(task)[-1]).__name__
 
 
 def check_kind(task: Any) -> None:
-    if isinstance(task, gymnasium.vector.VectorEnv):
-        raise TypeError("pass a single environment, not a VectorEnv: the sampler makes its own")
     if isinstance(task, Environment):
         raise TypeError(f"{type(task).__name__} is a garage Environment already: use it as it is")
     if not (hasattr(task, "reset") and hasattr(task, "step")):
@@ -47,12 +60,10 @@ def horizon(task: gymnasium.Env, asked: int | None, task_id: str | None) -> int:
     for layer in layers(task):
         limits.append(getattr(getattr(layer, "spec", None), "max_episode_steps", None))
         limits.append(vars(layer).get("_max_episode_steps"))
-    shortest = min(filter(None, limits), default=None)
+    shortest = min((x for x in limits if x and x > 0), default=None)
     if shortest is None:
-        raise TaskError(
-            f"{task_id or name_of(task)} has no time limit, so it needs a horizon: "
-            "pass max_episode_length, or --set horizon=N"
-        )
+        name = task_id or name_of(task)
+        raise NoTimeLimit(f"{name} has no time limit, so it needs a horizon: max_episode_length")
     if asked and asked > shortest:
         message = f"the instance's own time limit, {shortest}, is shorter and will apply"
         warnings.warn(message, stacklevel=3)

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from numpy.lib.array_utils import byte_bounds
 
-from shsodm_garage.envs.survey import Survey, is_ezpickle
+from shsodm_garage.envs.survey import find, is_ezpickle
 
 
 class Shared:
@@ -33,7 +33,7 @@ def _unpack(kind: type, pickled: bytes) -> Any:
     return shared
 
 
-class Snapshot(Shared):
+class Frozen(Shared):
     """A value as it is now, to be loaded any number of times.
 
     Views of an array stay views, MuJoCo's arrays included. An `EzPickle` task keeps its attributes,
@@ -110,7 +110,7 @@ class _Pickler(cloudpickle.Pickler):
 
     @cached_property
     def _mujoco_fields(self) -> list[tuple[Any, str, np.ndarray]]:
-        owners = Survey(self._value, (mujoco.MjData, mujoco.MjModel)).found
+        owners = find(self._value, (mujoco.MjData, mujoco.MjModel))
         return [(owner, *field) for owner in owners for field in array_fields(owner)]
 
     def _ezpickle(self, task: Any) -> Any:
@@ -129,7 +129,7 @@ class _Pickler(cloudpickle.Pickler):
 
 def can_copy(value: Any, anchors: Mapping[int, Any]) -> bool:
     try:
-        Snapshot(value, anchors)
+        Frozen(value, anchors)
     except Exception:  # Each library refuses with an error of its own.
         return False
     return True
@@ -140,17 +140,6 @@ def array_fields(owner: Any) -> Iterator[tuple[str, np.ndarray]]:
     for name in dir(owner):
         if not name.startswith("_") and isinstance(value := getattr(owner, name), np.ndarray):
             yield name, value
-
-
-def copy_model(source: Any, target: Any) -> None:
-    """In place, because a task's data and renderer point at its model."""
-    for part, into in ((source, target), (source.opt, target.opt), (source.stat, target.stat)):
-        for name in dir(part):
-            value = None if name.startswith("_") else getattr(part, name)
-            if isinstance(value, np.ndarray) and value.flags.writeable:
-                getattr(into, name)[...] = value
-            elif part is not source and isinstance(value, int | float):
-                setattr(into, name, value)
 
 
 def _records_its_arguments(kind: Any) -> bool:

@@ -1,23 +1,33 @@
 """Gymnasium as a garage Environment."""
 
-import pickle
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import akro
 import gymnasium
 import numpy as np
 from garage import Environment, EnvSpec, EnvStep, StepType
 from garage.experiment.deterministic import get_seed
-from gymnasium.utils import EzPickle
 
 from shsodm_garage.checks import check_count
-from shsodm_garage.envs import contract, registry, spaces
-from shsodm_garage.envs.copying import copy_model
+from shsodm_garage.envs import contract, spaces
+from shsodm_garage.envs.copying import Frozen
 from shsodm_garage.envs.infos import SteadyInfo, flat_copy
-from shsodm_garage.envs.source import FromFactory, FromId, FromInstance, Source, as_gymnasium
+from shsodm_garage.envs.makers import FromFactory, FromId, FromInstance, as_gymnasium
+from shsodm_garage.envs.recorder import Recorder
+from shsodm_garage.envs.survey import find, layers
+from shsodm_garage.envs.wrappers import (
+    TASK_REWARD,
+    Named,
+    freeze_moments,
+    read_moments,
+    rewards_of,
+    under_reward_normaliser,
+    wrap,
+    write_moments,
+)
 
 TRUNCATED = "TimeLimit.truncated"
-NOT_SETTINGS = ("_ezpickle_args", "_np_random_seed")
 
 
 class GymnasiumEnv(Environment):
@@ -25,14 +35,17 @@ class GymnasiumEnv(Environment):
 
     Args:
         env: An id, such as "Hopper-v5" or "my_module:MyTask-v0", or a factory, such as
-            `lambda: MyTask(mass=2)`. Either is made afresh for each slot. An instance is copied.
+            `lambda: MyTask(mass=2)`. Either is made afresh for each copy. An instance is copied.
+            A factory may make a vector environment, which only `BatchedSampler` can step.
         max_episode_length: The horizon. By default, the task's own time limit.
         rescale_actions: Show the policy [−1, 1] for each finite action interval, as garage's
             `normalize` does. Actions are clipped to their bounds either way.
+        wrappers: Gymnasium's, innermost first, each as "Name" or as {"Name": its arguments}.
         **kwargs: For `gymnasium.make`, or for the factory.
 
     Attributes:
-        task: The Gymnasium environment. Edits to it reach every slot before the next batch.
+        task: The Gymnasium environment. An assignment to it reaches every copy before the next
+            batch. Make any other change through `apply`.
         task_id: Its id, if it was made from one with no keyword arguments.
         actions: The map from a policy's actions to the task's.
     """
@@ -42,6 +55,7 @@ class GymnasiumEnv(Environment):
         env: Any,
         max_episode_length: int | None = None,
         rescale_actions: bool = True,
+        wrappers: Sequence[Named] = (),
         **kwargs: Any,
     ) -> None:
         max_episode_length = kwargs.pop("max_episode_steps", max_episode_length)
@@ -49,42 +63,45 @@ class GymnasiumEnv(Environment):
         self.task_id = env if isinstance(env, str) and not kwargs else None
         maker: FromId | FromFactory | None = None
         if isinstance(env, str):
-            maker = FromId(env, max_episode_length, kwargs)
+            maker = FromId(env, max_episode_length, kwargs, wrappers)
             task = maker.first(kwargs)
         elif isinstance(env, type) or (callable(env) and not hasattr(env, "step")):
-            maker = FromFactory(env, kwargs)
+            maker = FromFactory(env, kwargs, wrappers)
             task = maker.first(kwargs)
         elif kwargs:
             raise TypeError(f"keyword arguments ({', '.join(kwargs)}) need an id or a factory")
         else:
-            task = as_gymnasium(env)
-        self._begin(task, Source(task, maker, []))
-        self.actions = spaces.action_map(task.action_space, rescale_actions)
-        self._flat_space = spaces.flat_observation_space(task.observation_space)
-        seen = spaces.policy_observation_space(task.observation_space, self._flat_space)
+            task = wrap(as_gymnasium(env), wrappers)
+        observed, acted = contract.single_spaces(task)
+        self.actions = spaces.action_map(acted, rescale_actions)
+        self._flat_space = spaces.flat_observation_space(observed)
+        seen = spaces.policy_observation_space(observed, self._flat_space)
         horizon = contract.horizon(task, max_episode_length, self.task_id)
         self._spec = EnvSpec(seen, self.actions.space, horizon)
         self._next_seed: int | None = None
+        self._begin(task)
+        self._recorder = Recorder(task, maker)
 
-    def _begin(self, task: gymnasium.Env, source: Source) -> None:
+    def _begin(self, task: gymnasium.Env) -> None:
         """Start between episodes, with a random stream of our own."""
-        self.task, self._source, space = task, source, task.observation_space
+        self.task, space = task, contract.single_spaces(task)[0]
         is_flat = isinstance(space, gymnasium.spaces.Box) and len(space.shape) == 1
         self._flat_shape = space.shape if is_flat else None  # Such an array needs only a copy.
         self._steps: int | None = None
-        self._is_seeded = self._is_closed = self.is_slot = False
+        self._is_seeded = self._is_closed = self._is_copy = False
         self._reset_info, self._step_info = SteadyInfo(), SteadyInfo()
+        self._space, self._payer = space, under_reward_normaliser(task)
 
     @property
     def spec(self) -> EnvSpec:
         return self._spec
 
     @property
-    def observation_space(self) -> Any:
+    def observation_space(self) -> akro.Box:
         return self._flat_space
 
     @property
-    def action_space(self) -> Any:
+    def action_space(self) -> akro.Space:
         return self._spec.action_space
 
     @property
@@ -92,14 +109,26 @@ class GymnasiumEnv(Environment):
         return [self.task.render_mode] if self.task.render_mode else []
 
     @property
-    def source(self) -> Source:
-        if not self._source.follows(self.task):  # Wrapped anew, so only a copy can match it.
-            self._source = Source(self.task, None, [])
-        return self._source
+    def name(self) -> str:
+        """The task's id, or else its class's name."""
+        core = layers(self.task)[-1]
+        return getattr(getattr(core, "spec", None), "id", None) or type(core).__name__
 
-    def apply(self, function: Callable[[gymnasium.Env], Any]) -> None:
-        """Call `function` on `task` now, and on each slot's task before its next episode."""
-        self.source.apply(function)
+    @property
+    def recorder(self) -> Recorder:
+        """What the sampler learns the user's changes from."""
+        if not self._recorder.follows(self.task):  # Wrapped anew, so only a copy can match it.
+            self._recorder = Recorder(self.task, None)
+        return self._recorder
+
+    def apply(self, function: Callable[[gymnasium.Env], object]) -> None:
+        """Call `function` on `task` now, and on each copy before its next episode."""
+        self.recorder.apply(function)
+
+    def become_copy(self) -> None:
+        """From now on a sampler steps this environment, and no user holds it."""
+        self._recorder.stop()
+        self._is_copy = True
 
     def own_attributes(self) -> dict[str, Any]:
         """The public ones but the task, and so any that a subclass adds."""
@@ -110,21 +139,21 @@ class GymnasiumEnv(Environment):
         self._next_seed = seed
 
     def reset(self) -> tuple[np.ndarray, dict[str, Any]]:
+        if contract.is_vector(self.task):
+            raise contract.TaskError("a vector environment is stepped by BatchedSampler alone")
         seed, self._next_seed = self._next_seed, None
         if seed is None and not self._is_seeded and get_seed() is not None:
             # garage's samplers never seed an environment, so draw from what `set_seed` seeded.
             seed = int(np.random.randint(2**31))
         self._steps, self._is_seeded, self._is_closed = 0, True, False
-        with self._source.playing("reset"):
-            observation, info = contract.reset(self.task, seed)
+        observation, info = contract.reset(self.task, seed)
         info = flat_copy(info)
-        return self._flatten(observation), info if self.is_slot else self._reset_info(info)
+        return self.flatten(observation), info if self._is_copy else self._reset_info(info)
 
     def step(self, action: Any) -> EnvStep:
         if self._steps is None:
             raise RuntimeError("call reset() before step(), and again after an episode ends")
-        with self._source.playing("step"):
-            observation, reward, ending, info = self.advance(self.actions.to_task(action))
+        observation, reward, ending, info = self.advance(self.actions.to_task(action))
         self._steps += 1
         at_horizon = self._steps >= self._spec.max_episode_length
         is_cut = ending is StepType.TIMEOUT or (at_horizon and ending is None)
@@ -135,20 +164,24 @@ class GymnasiumEnv(Environment):
             kind = StepType.get_step_type(self._steps, self._spec.max_episode_length, False)
         if kind in (StepType.TERMINAL, StepType.TIMEOUT):
             self._steps = None
-        info = (info if self.is_slot else self._step_info(info)) | {TRUNCATED: is_cut}
+        info = (info if self._is_copy else self._step_info(info)) | {TRUNCATED: is_cut}
         return EnvStep(self._spec, action, reward, observation, info, kind)
 
     def advance(self, action: Any) -> tuple[np.ndarray, float, StepType | None, dict[str, Any]]:
         """One step in the task's own units, with no horizon but the task's."""
-        observation, reward, terminated, truncated, info = contract.step(self.task, action)
+        if self._payer is None:
+            observation, reward, terminated, truncated, info = contract.step(self.task, action)
+        else:
+            with rewards_of(self._payer) as paid:
+                observation, reward, terminated, truncated, info = contract.step(self.task, action)
+            info = info | {TASK_REWARD: float(np.sum(paid))}
         ending = StepType.TERMINAL if terminated else StepType.TIMEOUT if truncated else None
-        return self._flatten(observation), reward, ending, flat_copy(info)
+        return self.flatten(observation), reward, ending, flat_copy(info)
 
     def render(self, mode: str) -> Any:
         """Render in the `render_mode` that the task was made with."""
         self._validate_render_mode(mode)
-        with self._source.playing("render"):
-            return self.task.render()
+        return self.task.render()
 
     def visualize(self) -> None:
         self.render("human")
@@ -159,13 +192,12 @@ class GymnasiumEnv(Environment):
             self._is_closed = True
             self.task.close()
 
-    def _flatten(self, observation: Any) -> np.ndarray:
+    def flatten(self, observation: Any) -> np.ndarray:
+        """One of the task's observations, as the policy sees it."""
         if type(observation) is np.ndarray and observation.shape == self._flat_shape:
             return observation.astype(self._flat_space.dtype)
         try:
-            return contract.flatten(
-                observation, self.task.observation_space, self._flat_space.dtype
-            )
+            return contract.flatten(observation, self._space, self._flat_space.dtype)
         except (ValueError, TypeError, LookupError) as error:
             raise contract.TaskError(
                 f"{contract.name_of(self.task)} gave an observation that does not fit its "
@@ -173,41 +205,34 @@ class GymnasiumEnv(Environment):
             ) from error
 
     def __getstate__(self) -> dict[str, Any]:
-        source = self.source
-        source.note_edits()
-        changes = source.journal.since(0) if source.maker else []
-        state = {k: v for k, v in vars(self).items() if k != "_source"}
-        return state | {"task": (source.maker or FromInstance(self.task), changes)}
+        recorder = self.recorder
+        if recorder.maker:
+            recorder.check(is_first=True)
+        changes = recorder.journal.since(0) if recorder.maker else []
+        state = {k: v for k, v in vars(self).items() if k not in ("_recorder", "_payer")}
+        maker = recorder.maker or FromInstance(self.task)
+        return state | {"task": (maker, changes, read_moments(self.task))}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if isinstance(state["task"], bytes):
-            task, maker, changes = _load_old(state["task"]), None, []
-        else:
-            maker, changes = state["task"]
-            task = maker()
+        maker, changes, moments = state["task"]
+        task = maker()
         for change in changes:
             change(task)
-        self.__dict__.update({"_flat_space": state["_spec"].observation_space} | state)
-        self._begin(task, Source(task, None if isinstance(maker, FromInstance) else maker, changes))
+        write_moments(task, moments)
+        vars(self).update(state)
+        self._begin(task)
+        self._recorder = Recorder(task, None if isinstance(maker, FromInstance) else maker, changes)
 
 
-def settings(task: gymnasium.Env) -> dict[str, Any]:
-    """What plain pickling loses of a MuJoCo task, which it rebuilds from its arguments."""
-    if not (isinstance(task.unwrapped, EzPickle) and hasattr(task.unwrapped, "mujoco_renderer")):
-        return {}
-    plain = (bool, int, float, tuple, np.number, np.ndarray)
-    return {
-        name: value
-        for name, value in vars(task.unwrapped).items()
-        if name == "model" or (isinstance(value, plain) and name not in NOT_SETTINGS)
-    }
+def gymnasium_envs(env: Environment) -> list[GymnasiumEnv]:
+    """`env` itself, or those that it wraps."""
+    return find(env, (GymnasiumEnv,))
 
 
-def _load_old(pickled: bytes) -> gymnasium.Env:
-    """Version 0.1 pickled a task beside its `settings`."""
-    with registry.quiet_construction():
-        task, carried = pickle.loads(pickled)
-    if "model" in carried:
-        copy_model(carried.pop("model"), task.unwrapped.model)
-    vars(task.unwrapped).update(carried)
-    return task
+def evaluation_copy(env: Environment) -> Environment:
+    """A copy whose wrappers keep the statistics that they have now."""
+    twin = Frozen(env).load()
+    for each in gymnasium_envs(twin):
+        if read_moments(each.task):
+            each.apply(freeze_moments)
+    return twin

@@ -2,6 +2,7 @@
 
 import difflib
 import re
+import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,6 +11,15 @@ from typing import Any
 import gymnasium
 import mujoco
 from gymnasium.envs.registration import EnvSpec
+
+# Suites whose ids exist only once their module is imported.
+SUITES = {
+    r"dm_control/": "shimmy",
+    r"ALE/": "ale_py",
+    r"MiniGrid-|BabyAI-": "minigrid",
+    r"Meta-World/": "metaworld",
+    r"Fetch|Hand(Reach|Manipulate)|Adroit|(Point|Ant)Maze|FrankaKitchen": "gymnasium_robotics",
+}
 
 
 @contextmanager
@@ -48,7 +58,12 @@ def make(
 
 
 def _suggest(env_id: str) -> str:
+    for pattern, module in SUITES.items():
+        if re.match(pattern, env_id) and module not in sys.modules:
+            return f"; if it is one of {module}'s, install that and name it: {module}:{env_id}"
     usable = [s for s in gymnasium.registry.values() if isinstance(s.entry_point, str | type)]
     known = {spec.id.lower(): spec.id for spec in usable}
-    close = difflib.get_close_matches(env_id.rpartition(":")[2].lower(), known, n=1)
-    return f"; did you mean {known[close[0]]}?" if close else ""
+    close = difflib.get_close_matches(env_id.rpartition(":")[2].lower(), known, 1, 0.8)
+    if close:
+        return f"; did you mean {known[close[0]]}?"
+    return "" if ":" in env_id else f"; if a module registers it, name that: my_module:{env_id}"

@@ -85,15 +85,12 @@ class ActionMap:
     def to_task(self, action: Any) -> Any:
         return self.to_task_n(np.reshape(action, (1, -1)))[0]
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # Older pickles have these names with a leading underscore.
-        vars(self).update({name.lstrip("_"): value for name, value in state.items()})
-
 
 class BoxActions(ActionMap):
     """clip(centre + half_width · action, low, high), where all four are flat arrays.
 
-    With `rescale`, [−1, 1] spans each finite interval.
+    With `rescale`, [−1, 1] spans each finite interval, and a half-line that excludes 0 is shifted
+    to end there. A new policy acts near 0, and learns nothing where every action is clipped.
     """
 
     def __init__(self, space: spaces.Box, rescale: bool) -> None:
@@ -101,9 +98,11 @@ class BoxActions(ActionMap):
         self.low, self.high = space.low.ravel(), space.high.ravel()
         scaled = (np.maximum(abs(self.low), abs(self.high)) < UNBOUNDED) & rescale
         low, high = np.where(scaled, self.low, -1), np.where(scaled, self.high, 1)
-        self.centre, self.half_width = low / 2 + high / 2, high / 2 - low / 2
-        self.is_identity = bool((low == -1).all() and (high == 1).all())
-        low, high = np.where(scaled, -1, self.low), np.where(scaled, 1, self.high)
+        self.shift = np.where(~scaled & rescale, np.zeros_like(low).clip(self.low, self.high), 0)
+        self.centre, self.half_width = low / 2 + high / 2 + self.shift, high / 2 - low / 2
+        self.is_identity = bool((self.centre == 0).all() and (self.half_width == 1).all())
+        low = np.where(scaled, -1, self.low - self.shift)
+        high = np.where(scaled, 1, self.high - self.shift)
         self.space = akro.Box(low.astype(np.float32), high.astype(np.float32))
 
     def to_task_flat(self, actions: np.ndarray) -> np.ndarray:

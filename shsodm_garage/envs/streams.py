@@ -54,7 +54,7 @@ def borrowed(start: dict[str, Any] | str) -> Iterator[None]:
 class GlobalStreams:
     """Makes what a task draws from `random`, NumPy and torch depend on its episode's seed alone.
 
-    Slots take turns, so that needs a new seed before every call to a task. Few tasks draw there,
+    Copies take turns, so that needs a new seed before every call to a task. Few tasks draw there,
     so we learn which generators this one uses, and spend the time on those alone.
 
     Args:

@@ -1,16 +1,22 @@
-"""What a task holds: its layers, and a checksum of each thing in them."""
+"""What a task holds: its layers, their attributes, and all that those hold in turn."""
 
+import math
 import pickle
 import types
 import zlib
-from collections.abc import Collection
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from typing import Any
 
 import mujoco
 import numpy as np
 import torch
+from gymnasium import Space
 
 from shsodm_garage.envs.streams import GENERATORS
+
+Key = tuple[int, str]  # A layer's depth, and the name of one of its attributes.
+SCALARS = (bool, int, float, str, np.generic, type(None))
 
 
 def layers(task: Any) -> list[Any]:
@@ -23,36 +29,53 @@ def layers(task: Any) -> list[Any]:
     return found
 
 
+def attributes(task: Any) -> Iterator[tuple[Key, Any]]:
+    """Those of every layer."""
+    for depth, layer in enumerate(layers(task)):
+        for name, value in list(getattr(layer, "__dict__", {}).items()):
+            yield (depth, name), value
+
+
 def is_ezpickle(value: Any) -> bool:
     """Whether pickling keeps only the constructor's arguments, in Gymnasium or in the old gym."""
     getter = getattr(type(value), "__getstate__", None)
     return getattr(getter, "__qualname__", "") == "EzPickle.__getstate__"
 
 
-class Survey(pickle.Pickler):
-    """Visits all that pickling `value` would, and passes over what cannot be pickled.
+def find(value: Any, kinds: tuple[type, ...], stops: Iterable[Any] = ()) -> list[Any]:
+    """The objects of `kinds` that `value` holds, in a fixed order. `stops` are not entered."""
+    return _Survey(value, kinds, stops, 0, math.inf).found
 
-    Args:
-        value: Anything.
-        kinds: Objects of these types are collected, and not entered.
-        stops: The ids of other objects not to enter.
 
-    Attributes:
-        checksum: Changes when `value` does, but not when it has only drawn random numbers.
-        found: The objects of `kinds`, each once, in a fixed order.
-    """
+def checksum(value: Any, stops: Iterable[Any] = (), limit: float = math.inf) -> int:
+    """Changes when `value` does, within `limit` bytes, but not when it only draws numbers."""
+    if isinstance(value, SCALARS):
+        return hash(repr(value))
+    return _Survey(value, (Space,), stops, limit, limit).checksum
 
-    def __init__(self, value: Any, kinds: tuple[type, ...] = (), stops: Collection[int] = ()):
+
+class _Survey(pickle.Pickler):
+    """Visits all that pickling would, and passes over what cannot be pickled."""
+
+    def __init__(
+        self,
+        value: Any,
+        kinds: tuple[type, ...],
+        stops: Iterable[Any],
+        largest: float,
+        total: float,
+    ):
         super().__init__(self, 5, buffer_callback=lambda buffer: self.write(buffer.raw()))
-        self.checksum, self._kinds, self._stops = 0, kinds, stops
+        self.checksum, self._kinds, self._stops = 0, kinds, set(map(id, stops))
         self.found: list[Any] = []
-        try:
+        self._largest, self._left = largest, total  # Bytes of one array, and of everything.
+        with suppress(RuntimeError, pickle.PicklingError):  # What was visited still counts.
             self.dump(value)
-        except (RecursionError, pickle.PicklingError):  # What was visited until then still counts.
-            self.write(b"cut short")
 
     def write(self, data: Any) -> None:
-        self.checksum = zlib.crc32(data, self.checksum)
+        self.checksum, self._left = zlib.crc32(data, self.checksum), self._left - len(data)
+        if self._left < 0:
+            raise pickle.PicklingError
 
     def reducer_override(self, value: Any) -> Any:
         if value is list:
@@ -71,10 +94,13 @@ class Survey(pickle.Pickler):
             return [value.__name__]
         if isinstance(value, types.FunctionType):
             return _captured(value)
-        if isinstance(value, np.ndarray) and not value.flags.writeable and value.base is None:
-            return [value.shape]  # So that a large constant table is not read every time.
+        is_array = isinstance(value, np.ndarray | torch.Tensor) and value.dtype != object
+        if is_array and value.nbytes > self._largest:
+            return []
         if isinstance(value, mujoco.MjModel):
-            saved = np.zeros(mujoco.mj_sizeModel(value), np.uint8)
+            if (size := mujoco.mj_sizeModel(value)) > self._largest:
+                return []
+            saved = np.zeros(size, np.uint8)
             mujoco.mj_saveModel(value, None, saved)
             return [zlib.crc32(saved.data)]
         if is_ezpickle(value):

@@ -10,15 +10,16 @@ from typing import Any
 
 from shsodm_garage.errors import UserError
 from shsodm_garage.grids.grid import Cell
-from shsodm_garage.grids.legs import FILES, Needs, bring_back, next_leg, pack, run_leg
 from shsodm_garage.grids.ray_session import ray_session
 from shsodm_garage.grids.scheduler import Outcome
+from shsodm_garage.grids.segments import Needs, bring_back, next_segment, pack, run_segment
 
-__all__ = ["FILES", "LEG_STEPS", "run_on_ray"]
-
-# A run travels in legs of this many steps, so a lost node or driver costs one leg at most.
-LEG_STEPS = 1_000_000
-MAX_FRUITLESS_LEGS = 4  # In a row. Ray gives a task whose worker dies as many tries.
+# A run travels in segments of this many steps, so a lost node or driver costs one segment at most.
+SEGMENT_STEPS = 1_000_000
+MAX_FRUITLESS_SEGMENTS = 4  # In a row. Ray gives a task whose worker dies as many tries.
+# An autoscaler adds nodes only for work that is queued, so queue twice what the cluster can run,
+# and this many more. Queueing the whole grid would hold every run's files in Ray's memory.
+BACKLOG = 8
 AUTOSCALER_SECONDS = 300.0  # How long a cluster has to add a node that a run fits on.
 
 
@@ -28,13 +29,15 @@ def run_on_ray(cells: list[Cell], address: str) -> Iterator[Outcome]:
     live: dict[Any, tuple[Cell, Needs, ExitStack]] = {}
     fruitless: Counter[Path] = Counter()
     with ray_session(address) as ray, ExitStack() as locks:
-        remote = ray.remote(max_calls=1)(run_leg)  # A fresh process for each, as on one machine.
+        remote = ray.remote(max_calls=1)(
+            run_segment
+        )  # A fresh process for each, as on one machine.
         nodes = _Nodes(ray, patience=0 if address == "local" else AUTOSCALER_SECONDS)
         while waiting or live:
-            while waiting and len(live) < max(1, ray.cluster_resources().get("CPU", 0)):
+            while waiting and len(live) < 2 * ray.cluster_resources().get("CPU", 0) + BACKLOG:
                 cell, lock = waiting.pop(0), locks.enter_context(ExitStack())
                 try:
-                    config, needs = next_leg(cell, LEG_STEPS)
+                    config, needs = next_segment(cell, SEGMENT_STEPS)
                     if shortfall := nodes.shortfall(needs):
                         raise UserError(shortfall)
                     lock.enter_context(cell.folder.locked())
@@ -46,7 +49,7 @@ def run_on_ray(cells: list[Cell], address: str) -> Iterator[Outcome]:
             for task in ray.wait(list(live), timeout=5)[0] if live else []:
                 cell, _, lock = live.pop(task)
                 with lock:
-                    failure = _finish_leg(ray, task, cell, fruitless)
+                    failure = _finish_segment(ray, task, cell, fruitless)
                 if failure or cell.is_finished:
                     yield cell, failure
                 else:
@@ -59,8 +62,8 @@ def run_on_ray(cells: list[Cell], address: str) -> Iterator[Outcome]:
                     yield cell, shortfall
 
 
-def _finish_leg(ray: Any, task: Any, cell: Cell, fruitless: Counter[Path]) -> str | None:
-    """Store what the leg brought back, and return the error if the run cannot go on."""
+def _finish_segment(ray: Any, task: Any, cell: Cell, fruitless: Counter[Path]) -> str | None:
+    """Store what the segment brought back, and return the error if the run cannot go on."""
     try:
         result = ray.get(task)
         bring_back(result, cell)
@@ -68,8 +71,8 @@ def _finish_leg(ray: Any, task: Any, cell: Cell, fruitless: Counter[Path]) -> st
         return str(error).strip().splitlines()[-1]
     path = cell.folder.path
     fruitless[path] = 0 if result.has_advanced else fruitless[path] + 1
-    if fruitless[path] == MAX_FRUITLESS_LEGS and not result.failure:
-        return f"its worker was told to stop {MAX_FRUITLESS_LEGS} times before it could train"
+    if fruitless[path] == MAX_FRUITLESS_SEGMENTS and not result.failure:
+        return f"its worker was told to stop {MAX_FRUITLESS_SEGMENTS} times before it could train"
     return result.failure
 
 

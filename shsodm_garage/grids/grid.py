@@ -3,21 +3,17 @@
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from shsodm_garage.errors import UserError
-from shsodm_garage.grids.earlier import FormerValue, kept_values
-from shsodm_garage.grids.names import TIMING, cell_name, first_release_name
-from shsodm_garage.settings.config import BY_ESTIMATOR, CONFIGS, BaseConfig, RunSettings
+from shsodm_garage.settings.config import BY_ESTIMATOR, BaseConfig, RunSettings
 from shsodm_garage.settings.resolve import (
     PAPER_ENVS,
     algorithm_name,
     estimator_of,
     keys_of,
-    preset_name,
     resolve,
 )
 from shsodm_garage.store.folder import STEPS, RunFolder, safe_name
@@ -46,6 +42,8 @@ CRITIC_COST = {"linear": 0, "mlp": 30, "critic": 300}
 
 
 class Cell(NamedTuple):
+    """One run of a grid."""
+
     folder: RunFolder
     config: BaseConfig
 
@@ -112,13 +110,6 @@ class Grid:
                 raise UserError(f"two different runs would share the folder {cell.folder.path}")
         return list(unique.values())
 
-    @cached_property
-    def kept(self) -> dict[str, list[FormerValue]]:
-        """For each task, the values of an earlier preset that its runs in `out` were begun with."""
-        preset, given = preset_name(self.preset), {*self.settings, *self.sweeps}
-        found = {env: kept_values(self.out, preset, env) for env in self._envs}
-        return {env: [former for former in found[env] if former.key not in given] for env in found}
-
     @property
     def _envs(self) -> Sequence[str]:
         return self.envs or (("HalfCheetah-v4", "Hopper-v4") if self.quick else PAPER_ENVS)
@@ -148,22 +139,17 @@ class Grid:
         for values in product(*sweeps.values()):
             swept = dict(zip(sweeps, values, strict=True))
             config = self._config(env, algo, seed, swept)
-            checked = {key: getattr(config, key) for key in swept}
-            old = self._cell(config, env, first_release_name(algo, checked))
-            new = self._cell(config, env, cell_name(algo, checked))
-            yield old if old.folder.path.parent.exists() else new
+            name = "+".join([algo, *(f"{key}-{getattr(config, key)}" for key in sorted(swept))])
+            yield self._cell(config, env, re.sub("[=,]", "_", name))  # These trip shells and LaTeX.
 
     def _timed(self, env: str, algo: str, seed: Any) -> Cell:
         steps = min(TIMED_EPOCHS * TIMED_BATCH, self._config(env, algo, seed, {}).steps // 10 or 1)
         timing = {"purpose": "timing", "batch_size": TIMED_BATCH, "steps": steps}
         timing |= SCRN_DESCENT if algo == "scrn" else {}
-        return self._cell(self._config(env, algo, seed, timing), TIMING, env, algo)
+        return self._cell(self._config(env, algo, seed, timing), "timing", env, algo)
 
     def _config(self, env: str, algo: str, seed: Any, extra: Mapping[str, Any]) -> BaseConfig:
         values: dict[str, Any] = {"steps": 100_000} if self.quick else {}
-        for key, value, family in self.kept[env]:
-            if issubclass(CONFIGS[algo], family):
-                values[key] = value
         values |= self._applicable(self.settings, algo) | dict(extra)
         return resolve(env=env, algo=algo, seed=seed, preset=self.preset, **values)
 

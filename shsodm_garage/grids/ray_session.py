@@ -8,7 +8,6 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
-from unittest.mock import patch
 
 from shsodm_garage.errors import UserError
 
@@ -22,7 +21,7 @@ def ray_session(address: str) -> Iterator[Any]:
             home = Path(stack.enter_context(tempfile.TemporaryDirectory()))
             variables |= _keep_to_this_machine(home)
             options = {"include_dashboard": False, "_node_ip_address": "127.0.0.1"}
-        with patch.dict(os.environ, variables):
+        with _environment(variables):
             ray = _import_ray()
             try:
                 ray.init(address, logging_level=logging.ERROR, log_to_driver=False, **options)
@@ -30,6 +29,18 @@ def ray_session(address: str) -> Iterator[Any]:
                 raise UserError(f"cannot reach Ray at {address}: {error}") from None
         stack.callback(ray.shutdown)
         yield ray
+
+
+@contextmanager
+def _environment(variables: dict[str, str]) -> Iterator[None]:
+    before = {name: os.environ[name] for name in variables.keys() & os.environ.keys()}
+    os.environ.update(variables)
+    try:
+        yield
+    finally:
+        for name in variables:
+            os.environ.pop(name, None)
+        os.environ.update(before)
 
 
 def _keep_to_this_machine(home: Path) -> dict[str, str]:

@@ -26,10 +26,12 @@ def reproduce(
             failed.append(cell)
     workers = max((cell.config.workers for cell in todo), default=1)
     jobs = max(1, min(jobs or machine.usable_cores() // workers, len(todo)))
+    if jobs > 1:  # Each run would open a CUDA context of its own, and queue for the one GPU.
+        todo = [_on_cpu(cell) if cell.config.device == "auto" else cell for cell in todo]
     # One seed stands for the rest. Under Ray the nodes' devices and memory are not ours.
     for cell in {cell.folder.path.parent: cell for cell in todo}.values():
-        config = cell.config.model_copy(update={"device": "cpu"}) if ray_address else cell.config
-        build(config, concurrent_runs=0 if ray_address else jobs)
+        config = _on_cpu(cell).config if ray_address else cell.config
+        build(config, concurrent_runs=0 if ray_address else jobs).env.close()
     print(plan(cells, todo, len(failed), None if ray_address else jobs), flush=True)
     if dry_run or not todo:
         return failed
@@ -42,7 +44,12 @@ def reproduce(
     return failed
 
 
+def _on_cpu(cell: Cell) -> Cell:
+    return cell._replace(config=cell.config.model_copy(update={"device": "cpu"}))
+
+
 def plan(cells: list[Cell], todo: list[Cell], unusable: int, jobs: int | None) -> str:
+    """What is left to run, and about how long it will take."""
     groups = Counter((cell.folder.path.parent, cell.config.steps) for cell in cells)
     left = Counter(cell.folder.path.parent for cell in todo)
     width = max((len(str(path)) for path, _ in groups), default=0)

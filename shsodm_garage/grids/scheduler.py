@@ -1,15 +1,18 @@
 """Run a grid's cells on this machine, each in a process of its own."""
 
+import contextlib
 import multiprocessing
+import multiprocessing.forkserver
 import signal
 from collections.abc import Iterator
 from multiprocessing.connection import Connection, wait
+from pathlib import Path
 from typing import Any
 
 from shsodm_garage.errors import Stopped
 from shsodm_garage.grids.grid import Cell
 from shsodm_garage.runs import machine, run
-from shsodm_garage.runs.signals import stop_requests
+from shsodm_garage.runs.signals import StopRequests
 from shsodm_garage.sampling.workers import exit_with_parent
 from shsodm_garage.settings.config import LOGISTICS
 
@@ -20,9 +23,9 @@ def run_cell(cell: Cell) -> None:
     """Start the cell's run, or continue it."""
     if cell.folder.exists:
         logistics = cell.config.model_dump(include=set(LOGISTICS))
-        run.resume(cell.folder.path, **logistics)
+        run.resume(cell.folder.path, cell.config.env, show_progress=False, **logistics)
     else:
-        run.train(cell.config, cell.folder.path)
+        run.start(cell.config, cell.folder.path)
 
 
 def run_locally(cells: list[Cell], jobs: int) -> Iterator[Outcome]:
@@ -31,9 +34,14 @@ def run_locally(cells: list[Cell], jobs: int) -> Iterator[Outcome]:
     has_server = "forkserver" in multiprocessing.get_all_start_methods()
     context: Any = multiprocessing.get_context("forkserver" if has_server else "spawn")
     context.set_forkserver_preload([__name__])
+    if has_server:
+        # It imports from its working folder, which may hold someone else's files.
+        with contextlib.chdir(Path(__file__).parents[2]):
+            multiprocessing.forkserver.ensure_running()
     waiting = list(cells)
     live: dict[Any, tuple[Cell, Any]] = {}
-    with stop_requests() as signals:
+    with StopRequests() as requests:
+        signals = requests.received
         try:
             while (waiting or live) and not signals:
                 while waiting and len(live) < jobs:

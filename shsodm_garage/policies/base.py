@@ -50,7 +50,7 @@ def as_input(policy: nn.Module, observations: np.ndarray | Tensor) -> Tensor:
 
 
 def _takes_float64(policy: nn.Module, rows: Tensor, dtype: torch.dtype) -> bool:
-    if not any(normaliser.is_unit_free for normaliser in normalisers(policy)):
+    if not normalisers(policy):
         return False
     if policy not in _TAKES_FLOAT64:
         # Only a trial shows whether `forward` also uses observations that bypass the normaliser.
@@ -76,7 +76,7 @@ def update_normalisers(policy: nn.Module, observations: Tensor) -> None:
         if not pending:
             raise _NoMoreNormalisers
 
-    if hooks := [n.register_forward_pre_hook(take_in) for n in pending if n.is_unit_free]:
+    if hooks := [n.register_forward_pre_hook(take_in) for n in pending]:
         try:
             policy(observations)
         except _NoMoreNormalisers:

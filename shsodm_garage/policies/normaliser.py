@@ -1,7 +1,5 @@
 """Running observation statistics that travel with the network's weights."""
 
-from typing import Any
-
 import torch
 from torch import Tensor, nn
 
@@ -14,8 +12,8 @@ class ObservationNormaliser(nn.Module):
     subtracted. Its 53 bits are held as a sum of three float32s, `mean` and the two rows of
     `mean_remainder`, so that a cast of the whole network leaves them whole.
 
-    Statistics that were saved without a remainder belong to a network that was trained with all
-    the arithmetic in its own precision, and with 1e-8 added to the variance. They go on that way.
+    A feature that has varied by no more than its own rounding gives 0, whatever its value is
+    later. The network has learnt nothing of it, and no scale for it is known.
 
     The statistics are buffers, so every worker and snapshot has the same ones.
     """
@@ -23,7 +21,7 @@ class ObservationNormaliser(nn.Module):
     __constants__ = ("CLIP",)  # For torch.jit.script.
     CLIP = 10.0
     mean: Tensor
-    mean_remainder: Tensor | None
+    mean_remainder: Tensor
     variance: Tensor
     count: Tensor
 
@@ -35,26 +33,19 @@ class ObservationNormaliser(nn.Module):
         self.register_buffer("mean_remainder", torch.zeros(2, size))
 
     @property
-    def is_unit_free(self) -> bool:
-        return self.mean_remainder is not None
-
-    @property
     def precise_mean(self) -> Tensor:
         """The mean with its remainder, in float64."""
-        mean, remainder = self.mean.double(), self.mean_remainder
-        return mean if remainder is None else mean + remainder[0] + remainder[1]
+        return self.mean.double() + self.mean_remainder[0] + self.mean_remainder[1]
 
     @property
     def scale(self) -> Tensor:
-        if self.mean_remainder is None:
-            return (self.variance + 1e-8).rsqrt()
-        # The floors are float64's rounding of the mean, and nearly the least float32.
-        return (self.variance + (1e-15 * self.mean).square() + 1e-36).rsqrt()
+        """One over each feature's standard deviation, or 0 for a constant."""
+        return self.variance.rsqrt().masked_fill(self.variance == 0, 0)
 
     def forward(self, observations: Tensor) -> Tensor:
-        if self.is_unit_free and observations.dtype == torch.float64:
+        if observations.dtype == torch.float64:
             centred = (observations - self.precise_mean).to(self.mean.dtype)
-        else:  # A rounded observation meets a rounded mean, so that a constant still gives 0.
+        else:
             centred = observations - self.mean
         return (centred * self.scale).clamp(-self.CLIP, self.CLIP)
 
@@ -63,37 +54,22 @@ class ObservationNormaliser(nn.Module):
         """Merge in observations of shape (N, size), given in the precision that the task gave."""
         self.count += len(observations)
         share = len(observations) / int(self.count)
-        if self.mean_remainder is None:
-            observations, previous = observations.to(self.mean), self.mean
-            mean = observations.mean(0)
-            variance = (observations - mean).square().mean(0)
-        else:
-            # Measured from the first row, a constant has no variance at all.
-            observations = observations.to(self.mean.device)
-            origin, previous = observations[0].double(), self.precise_mean
-            deviations = observations - origin
-            centre = deviations.mean(0)
-            mean, variance = origin + centre, deviations.sub_(centre).square_().mean(0)
-        shift = mean - previous
+        # Measured from the first row, a constant has no variance at all.
+        observations = observations.to(self.mean.device)
+        origin, previous = observations[0].double(), self.precise_mean
+        deviations = observations - origin
+        centre = deviations.mean(0)
+        shift, variance = origin + centre - previous, deviations.sub_(centre).square_().mean(0)
         variance = (1 - share) * (self.variance + share * shift**2) + share * variance
         mean = previous + share * shift
         self.mean.copy_(mean)
-        if self.mean_remainder is not None:
-            self.mean_remainder[0] = mean - self.mean
-            self.mean_remainder[1] = mean - self.mean - self.mean_remainder[0]
-            variance = variance.clamp(max=torch.finfo(self.variance.dtype).max / 2)
-        self.variance.copy_(variance)
-
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
-        has_remainder = f"{prefix}mean_remainder" in state
-        if f"{prefix}mean" in state and has_remainder != self.is_unit_free:
-            self.mean_remainder = self.mean.new_zeros(2, len(self.mean)) if has_remainder else None
-        super()._load_from_state_dict(state, prefix, *rest)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        self._buffers.setdefault("mean_remainder", None)
+        self.mean_remainder[0] = mean - self.mean
+        self.mean_remainder[1] = mean - self.mean - self.mean_remainder[0]
+        precision = observations.dtype if observations.is_floating_point() else torch.float64
+        variance.masked_fill_(variance <= (2 * torch.finfo(precision).eps * mean).square(), 0)
+        self.variance.copy_(variance.clamp(max=torch.finfo(self.variance.dtype).max / 2))
 
 
 def normalisers(module: nn.Module) -> list[ObservationNormaliser]:
+    """Those that `module` holds, at any depth."""
     return [part for part in module.modules() if isinstance(part, ObservationNormaliser)]

@@ -1,16 +1,19 @@
 """From a config to the objects that garage's Trainer takes."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager, closing, nullcontext
 from typing import Any, NamedTuple
 
+import gymnasium
 from garage import EnvSpec
-from garage.np.baselines import LinearFeatureBaseline
+from garage.np.baselines import Baseline, LinearFeatureBaseline
 from garage.sampler import Sampler
 from garage.torch.policies import GaussianMLPPolicy
+from garage.torch.policies.stochastic_policy import StochasticPolicy
 
 from shsodm_garage import algos, policies
 from shsodm_garage.algos.device import resolve_device
-from shsodm_garage.envs import GymnasiumEnv
+from shsodm_garage.envs import GymnasiumEnv, NoTimeLimit
 from shsodm_garage.errors import UserError
 from shsodm_garage.estimators import MLPBaseline, NormalisedLinearBaseline
 from shsodm_garage.runs.machine import check_memory
@@ -38,13 +41,19 @@ GAUSSIANS = {
 }
 
 
+# An id, a factory, an instance of a task, or a GymnasiumEnv.
+Task = str | Callable[..., object] | gymnasium.Env | gymnasium.vector.VectorEnv | GymnasiumEnv
+
+
 class Parts(NamedTuple):
+    """What a run is made of."""
+
     env: GymnasiumEnv
     sampler: BatchedSampler
     algorithm: algos.Algorithm
 
 
-def make_env(config: BaseConfig, factory: Any = None, **extra_kwargs: Any) -> GymnasiumEnv:
+def make_env(config: BaseConfig, factory: Task | None = None) -> GymnasiumEnv:
     """The config's task, which a config from a factory can only name."""
     if config.has_factory and factory is None:
         raise UserError(
@@ -52,47 +61,45 @@ def make_env(config: BaseConfig, factory: Any = None, **extra_kwargs: Any) -> Gy
             "folder does not hold. Give the factory again from Python, as `env=` to "
             "shsodm_garage.resume, evaluate, export or load_policy."
         )
-    if factory is not None and not config.has_factory:
-        raise UserError(f"this run's task is the id {config.env}, so it takes no factory")
-    task = config.env if factory is None else factory
-    kwargs: dict[str, Any] = config.env_kwargs | extra_kwargs
-    if isinstance(task, GymnasiumEnv):
-        if kwargs or config.horizon not in (None, task.spec.max_episode_length):
+    kwargs: dict[str, Any] = config.env_kwargs
+    if isinstance(factory, GymnasiumEnv):
+        env = factory
+        if kwargs or config.wrappers or config.horizon not in (None, env.spec.max_episode_length):
             raise UserError("a GymnasiumEnv has its own horizon and arguments: give them to it")
-        env = task
     else:
+        task = config.env if factory is None else factory
         try:
-            env = GymnasiumEnv(task, config.horizon, **kwargs)
+            env = GymnasiumEnv(task, config.horizon, wrappers=config.wrappers, **kwargs)
+        except NoTimeLimit as error:
+            raise UserError(
+                "this task has no time limit that Gymnasium can see, so it needs the setting "
+                "`horizon`: --set horizon=1000, or horizon=1000 from Python"
+            ) from error
         except (ValueError, TypeError) as error:
             raise UserError(str(error)) from error
-    if factory is not None and config.env not in (FACTORY, factory_label(env)):
-        raise UserError(f"this run's task is {config.env}, not {factory_label(env)}")
     if env.task is factory:
         env._is_closed = True  # The caller's to close, and garage would do so on deletion.
     if config.init_from:
-        SavedRun(config.init_from).restore_wrappers(env)
+        source = SavedRun(config.init_from)
+        source.check_spaces(env, to_train=True)
+        source.restore_wrappers(env)
     return env
 
 
-def closing_ours(env: GymnasiumEnv, factory: Any) -> AbstractContextManager[Any]:
+def closing_ours(env: GymnasiumEnv, factory: Task | None) -> AbstractContextManager[GymnasiumEnv]:
     """Close the environment afterwards, unless it is the caller's own."""
     return nullcontext(env) if env is factory else closing(env)
 
 
-def factory_label(env: GymnasiumEnv) -> str:
-    task = env.task.unwrapped
-    return (task.spec.id if task.spec else type(task).__name__) + FACTORY
-
-
-def make_policy(config: BaseConfig, env_spec: EnvSpec) -> Any:
+def make_policy(config: BaseConfig, env_spec: EnvSpec) -> StochasticPolicy:
     """A new policy, or with `init_from` that run's."""
     policy = _new_policy(config, env_spec)
     if config.init_from:
-        _start_from(SavedRun(config.init_from), config, policy, env_spec)
+        _start_from(SavedRun(config.init_from), config, policy)
     return policy
 
 
-def _new_policy(config: BaseConfig, env_spec: EnvSpec) -> Any:
+def _new_policy(config: BaseConfig, env_spec: EnvSpec) -> StochasticPolicy:
     sizes, normalise, gain = config.hidden_sizes, config.normalise_observations, config.hidden_gain
     if hasattr(env_spec.action_space, "n"):
         return policies.CategoricalMLPPolicy(env_spec, sizes, normalise, hidden_gain=gain)
@@ -110,7 +117,7 @@ def _new_policy(config: BaseConfig, env_spec: EnvSpec) -> Any:
     )
 
 
-def make_baseline(config: BaseConfig, env_spec: EnvSpec) -> Any:
+def make_baseline(config: BaseConfig, env_spec: EnvSpec) -> Baseline | None:
     """None for the critic estimator, which has no baseline."""
     if not isinstance(config, RunSettings):
         return None
@@ -128,8 +135,13 @@ def make_baseline(config: BaseConfig, env_spec: EnvSpec) -> Any:
 
 
 def make_algorithm(
-    config: BaseConfig, env_spec: EnvSpec, policy: Any, baseline: Any, sampler: Sampler
+    config: BaseConfig,
+    env_spec: EnvSpec,
+    policy: StochasticPolicy,
+    baseline: Baseline | None,
+    sampler: Sampler,
 ) -> algos.Algorithm:
+    """The config's algorithm, on these parts."""
     options = config.algorithm_options()
     if config.uses_device:
         options["device"] = config.device
@@ -138,7 +150,7 @@ def make_algorithm(
     return ALGORITHMS[config.algo](env_spec, policy, baseline, sampler, **options)
 
 
-def build(config: BaseConfig, concurrent_runs: int = 1, factory: Any = None) -> Parts:
+def build(config: BaseConfig, concurrent_runs: int = 1, factory: Task | None = None) -> Parts:
     """Everything a run needs. This starts no work, so it also serves to check a config."""
     env = make_env(config, factory)
     try:
@@ -154,16 +166,15 @@ def build(config: BaseConfig, concurrent_runs: int = 1, factory: Any = None) -> 
         raise UserError(str(error)) from error
 
 
-def build_seeded(config: BaseConfig, factory: Any = None) -> Parts:
+def build_seeded(config: BaseConfig, factory: Task | None = None) -> Parts:
     """The parts as the config's seed makes them."""
     set_seed(config.seed)
     return build(config, factory=factory)
 
 
-def _start_from(source: SavedRun, config: BaseConfig, policy: Any, env_spec: EnvSpec) -> None:
+def _start_from(source: SavedRun, config: BaseConfig, policy: StochasticPolicy) -> None:
     source.check_unedited("continued", ("policy",))
-    source.check_spaces(env_spec)
     for key in POLICY_KEYS:
         if (theirs := getattr(source.config, key)) != (ours := getattr(config, key)):
             raise UserError(f"the policy in {source.folder.path} has {key} {theirs}, not {ours}")
-    source.load_into(policy, env_spec)
+    source.load_into(policy)

@@ -1,178 +1,112 @@
-"""Load a saved policy, score it, and film it."""
+"""Load a saved policy and score it, on its own task or on a changed one."""
 
-import copy
-import importlib.util
-import os
-import subprocess
-import sys
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from numbers import Integral
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
+from garage.torch.policies.stochastic_policy import StochasticPolicy
 
-from shsodm_garage.envs import GymnasiumEnv
+from shsodm_garage.envs import GymnasiumEnv, evaluation_copy
 from shsodm_garage.errors import UserError
-from shsodm_garage.policies.base import as_input, likeliest_action
-from shsodm_garage.runs.build import closing_ours, make_env, make_policy
+from shsodm_garage.runs.build import Task, closing_ours, make_env, make_policy
+from shsodm_garage.runs.failures import failures_named
 from shsodm_garage.runs.machine import check_memory
 from shsodm_garage.runs.process import borrowed_process, set_seed
-from shsodm_garage.runs.saved import SavedRun
-from shsodm_garage.sampling import BatchedSampler
+from shsodm_garage.runs.saved import SavedRun, check_import
+from shsodm_garage.runs.scoring import SEEDS, score
+from shsodm_garage.settings.config import FACTORY, MAX_EPISODES, TASK_KEYS, BaseConfig
+from shsodm_garage.settings.resolve import validate
+from shsodm_garage.store.folder import Folder
 
-# A config's seed lies below this, so evaluation never draws from a training stream.
-EVALUATION_SEEDS = 2**31
 
-
-def load_policy(run_folder: str | os.PathLike[str], env: Any = None, best: bool = False) -> Any:
+def load_policy(
+    run_folder: Folder, env: Task | None = None, best: bool = False
+) -> StochasticPolicy:
     """A run's policy, normaliser included, for use with `GymnasiumEnv` of the same task.
 
     Args:
-        run_folder: The folder.
-        env: The run's task. Needed if that is a factory, or a `module:Id`, so that a downloaded
-            run cannot import a module that you have not named.
-        best: The policy that sampled the run's best epoch, in place of the last one.
+        run_folder: The folder, or the `Run`.
+        env: The task, whose spaces must be the run's. It is needed if the run's came from a
+            factory, or is a `module:Id` whose module you have not imported.
+        best: The run's best policy in place of its last. That goes by the evaluations during
+            training if there were any, and otherwise by the epochs' returns.
     """
-    with opened(run_folder, env, best) as (policy, _):
+    with opened(SavedRun(run_folder), env, best) as (policy, _):
         return policy
+
+
+def evaluate(
+    run_folder: Folder,
+    env: Task | None = None,
+    *,
+    episodes: int = 10,
+    seed: int = 0,
+    deterministic: bool = False,
+    best: bool = False,
+    **changes: Any,
+) -> np.ndarray:
+    """A saved policy's return in each of `episodes` episodes that training has not seen.
+
+    From a callback, this scores the policy as it is at that moment. Wrappers that normalise keep
+    the statistics that the policy knows, and the returns are of the task's own rewards.
+
+    Args:
+        run_folder: The folder, or the `Run`.
+        env: The run's task, or another id or factory with the same spaces and bounds.
+        episodes: How many to run.
+        seed: Picks other fresh episodes.
+        deterministic: Take the likeliest action, with no noise.
+        best: As for `load_policy`.
+        **changes: `env_kwargs`, which go on top of the run's own, or `horizon` or `wrappers`,
+            which replace the run's.
+    """
+    for name, value, low, high in (
+        ("episodes", episodes, 1, MAX_EPISODES),
+        ("seed", seed, 0, SEEDS - 1),
+    ):
+        if not (isinstance(value, Integral) and low <= value <= high):
+            raise UserError(f"{name} must be a whole number from {low} to {high:,}, not {value!r}")
+    saved = SavedRun(run_folder)
+    with (
+        opened(saved, env, best, seed, **changes) as (policy, task),
+        failures_named("the evaluation"),
+        closing(evaluation_copy(task)) as frozen,
+    ):
+        saved.restore_wrappers(frozen, best)
+        return score(policy, frozen, episodes, SEEDS + seed, deterministic).returns
 
 
 @contextmanager
 def opened(
-    run_folder: str | os.PathLike[str], env: Any, best: bool
-) -> Iterator[tuple[Any, GymnasiumEnv]]:
-    """A run's policy and its task. The arguments are `load_policy`'s."""
-    saved = SavedRun(run_folder)
-    config, factory = saved.config_from_here, None if isinstance(env, str) else env
+    saved: SavedRun, env: Task | None, best: bool, seed: int = 0, /, **changes: Any
+) -> Iterator[tuple[StochasticPolicy, GymnasiumEnv]]:
+    """A run's policy, and the task to try it on. The arguments are `evaluate`'s."""
     saved.check_unedited("loaded", ("env", "policy"))
-    if isinstance(env, str) and env != config.env:
-        raise UserError(f"{saved.folder.path} was trained on {config.env}, not {env}")
-    if ":" in config.env and env is None and not config.has_factory:
-        raise UserError(f"this run's task imports a module; to allow that, pass --env {config.env}")
-    with borrowed_process(), closing_ours(make_env(config, factory), factory) as task:
-        check_memory(config.model_copy(update={"batch_size": 1, "steps": 1}), task.spec)
-        policy = make_policy(config, task.spec)
-        saved.load_into(policy, task.spec, best)
-        yield policy, task
-
-
-def evaluate(
-    path: Path,
-    policy: Any,
-    episodes: int = 10,
-    seed: int = 0,
-    deterministic: bool = False,
-    factory: Any = None,
-    best: bool = False,
-) -> np.ndarray:
-    """The policy's returns on episodes that training has not seen.
-
-    `best` says that it is the run's best policy, whose wrappers had other statistics.
-    """
-    if not (isinstance(episodes, Integral) and episodes >= 1):
-        raise UserError(f"episodes must be a whole number of at least 1, not {episodes!r}")
-    if not (isinstance(seed, Integral) and 0 <= seed < EVALUATION_SEEDS):
-        raise UserError(
-            f"seed must be a whole number from 0 to {EVALUATION_SEEDS - 1}, not {seed!r}"
-        )
-    saved = SavedRun(path)
+    config, factory = _changed(saved.config, env, changes), None if isinstance(env, str) else env
     with borrowed_process():
-        set_seed(EVALUATION_SEEDS + seed)  # For tasks that draw from the global streams.
-        task = make_env(saved.config_from_here, factory)
-        is_callers = factory is task or factory is task.task  # Then its statistics must not move.
-        with closing(copy.deepcopy(task) if is_callers else task) as env:
-            saved.restore_wrappers(env, best)
-            actor = Likeliest(policy) if deterministic else policy
-            sampler = BatchedSampler(actor, env, seed=EVALUATION_SEEDS + seed)
-            try:
-                batch = sampler.obtain_episodes(episodes)
-            finally:
-                sampler.shutdown_worker()
-    return np.add.reduceat(batch.rewards, batch.lengths.cumsum() - batch.lengths)
+        set_seed(SEEDS + seed)  # For tasks that draw from the global streams.
+        with closing_ours(make_env(config, factory), factory) as task:
+            saved.check_spaces(task)
+            check_memory(config, task.spec, to_train=False)
+            saved.load_into(policy := make_policy(config, task.spec), best)
+            yield policy, task
 
 
-class Likeliest:
-    """Takes another policy's likeliest action."""
-
-    def __init__(self, policy: Any) -> None:
-        self._policy = policy
-
-    @torch.no_grad()
-    def get_actions(self, observations: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:
-        inputs = as_input(self._policy, observations)
-        return likeliest_action(self._policy(inputs)[0]).numpy(), {}
-
-
-def check_video(video: Path) -> None:
-    if video.suffix.lower() not in (".mp4", ".gif"):
-        raise UserError(f"--video takes an .mp4 or a .gif file, not {video}")
-    if video.exists():
-        raise UserError(f"{video} already exists")
-    if importlib.util.find_spec("imageio_ffmpeg") is None:
-        raise UserError("--video needs imageio-ffmpeg: install the `video` extra")
-
-
-def record_video(
-    path: Path,
-    policy: Any,
-    video: Path,
-    seed: int = 0,
-    deterministic: bool = False,
-    best: bool = False,
-) -> None:
-    """Film one episode, without a screen, as an .mp4 or a .gif."""
-    check_video(video)
-    import imageio_ffmpeg
-
-    saved = SavedRun(path)
-    env = make_env(saved.config_from_here, render_mode="rgb_array")
-    saved.restore_wrappers(env, best)
-    if hasattr(env.task.unwrapped, "mujoco_renderer"):
-        os.environ["MUJOCO_GL"] = _working_gl_backend()
-    env.seed(EVALUATION_SEEDS + seed)
-    torch.manual_seed(EVALUATION_SEEDS + seed)
-    observation, _ = env.reset()
-    actor = Likeliest(policy) if deterministic else policy
-    try:
-        height, width, _ = env.render("rgb_array").shape
-    except Exception as error:
-        raise UserError(f"cannot draw this task: {error}") from error
-    rate = env.task.metadata.get("render_fps", 30)
-    stride = max(1, round(rate / 30))
-    codec = {"codec": "gif", "pix_fmt_out": "rgb8"} if video.suffix.lower() == ".gif" else {}
-    video.parent.mkdir(parents=True, exist_ok=True)
-    writer = imageio_ffmpeg.write_frames(
-        str(video.resolve()), (width, height), fps=rate / stride, macro_block_size=2, **codec
-    )
-    writer.send(None)
-    try:
-        for time in range(env.spec.max_episode_length):
-            if time % stride == 0:
-                writer.send(np.ascontiguousarray(env.render("rgb_array")))
-            step = env.step(actor.get_actions(observation[None])[0][0])
-            observation = step.observation
-            if step.last:
-                break
-    finally:
-        writer.close()
-        env.close()
-
-
-def _working_gl_backend() -> str:
-    """Tried in a child process, since a backend that fails cannot be swapped for another."""
-    probe = "import mujoco; mujoco.GLContext(8, 8).make_current()"
-    chosen = os.environ.get("MUJOCO_GL")
-    for backend in (
-        [chosen] if chosen else ["egl", "osmesa"] if sys.platform == "linux" else ["glfw"]
-    ):
-        variables = {**os.environ, "MUJOCO_GL": backend}
-        result = subprocess.run([sys.executable, "-c", probe], env=variables, capture_output=True)
-        if result.returncode == 0:
-            return backend
-    raise UserError(
-        f"MuJoCo cannot draw with {chosen or 'EGL or OSMesa'}: install the system package "
-        "libosmesa6 (Debian, Ubuntu) or mesa-libOSMesa (Fedora)"
-    )
+def _changed(config: BaseConfig, env: Task | None, changes: dict[str, Any]) -> BaseConfig:
+    """The run's config for this task. Keyword arguments stay with the task that they were for."""
+    if others := changes.keys() - set(TASK_KEYS[1:]):
+        allowed = ", ".join(TASK_KEYS[1:])
+        raise UserError(f"a saved policy's task can change in {allowed}, not in {min(others)}")
+    values = config.model_dump() | {"init_from": None}
+    if env is None:
+        check_import(config)
+    elif isinstance(env, GymnasiumEnv):  # It is whole as it is.
+        values |= {"env": FACTORY, "env_kwargs": {}, "horizon": None, "wrappers": []}
+    elif isinstance(env, str) and env.rpartition(":")[2] == config.env.rpartition(":")[2]:
+        values["env"] = env
+    elif isinstance(env, str) or not config.has_factory:
+        values |= {"env": env if isinstance(env, str) else FACTORY, "env_kwargs": {}}
+    changed = validate(values | changes)
+    return changed.model_copy(update={"env_kwargs": values["env_kwargs"] | changed.env_kwargs})

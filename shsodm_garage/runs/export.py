@@ -4,38 +4,46 @@ The graph is written out, and not traced, since a config's policy is always a pl
 tasks' spaces are NumPy code.
 """
 
-import os
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from garage.torch.policies.stochastic_policy import StochasticPolicy
 from gymnasium import spaces
+from numpy.typing import DTypeLike
 from torch import nn
 
 from shsodm_garage import __version__
 from shsodm_garage.envs import BoxActions, running_moments
+from shsodm_garage.envs.contract import single_spaces
 from shsodm_garage.errors import UserError
 from shsodm_garage.policies import ObservationNormaliser
 from shsodm_garage.policies.normaliser import normalisers
+from shsodm_garage.runs.build import Task
 from shsodm_garage.runs.evaluate import opened
-from shsodm_garage.store.folder import write_atomically
+from shsodm_garage.runs.saved import SavedRun
+from shsodm_garage.store.folder import Folder, write_atomically
 
 OPSET, IR_VERSION = 17, 8  # What onnxruntime has read since 1.12.
 
 
 def export(
-    run_folder: str | os.PathLike[str],
-    out: str | os.PathLike[str],
-    env: Any = None,
+    run_folder: Folder,
+    out: Folder,
+    env: Task | None = None,
     *,
     best: bool = False,
 ) -> str:
-    """Write the model to `out`, and describe its inputs and output. The rest is `load_policy`'s."""
+    """Write a run's deterministic policy to `out` as an ONNX model, and describe its interface.
+
+    The model takes the task's raw observations and gives its own actions. `env` and `best` are as
+    for `load_policy`.
+    """
     out = Path(out)
     if out.exists():
         raise UserError(f"{out} already exists")
     graph = Graph()
-    with opened(run_folder, env, best) as (policy, task):
+    with opened(SavedRun(run_folder), env, best) as (policy, task):
         if any("obs" in str(key) for key in running_moments(task.task)):
             raise UserError(
                 "this task's wrapper normalises its observations, and the model would leave that "
@@ -43,7 +51,7 @@ def export(
             )
         normaliser = next(iter(normalisers(policy)), None)
         dtype = np.float64 if normaliser and _needs_float64(normaliser) else np.float32
-        x = _flatten(graph, task.task.observation_space, "observations", dtype)
+        x = _flatten(graph, single_spaces(task.task)[0], "observations", dtype)
         if normaliser:
             x = _normalise(graph, x, normaliser, dtype)
         _act(graph, _network(graph, x, policy), task.actions)
@@ -66,7 +74,7 @@ class Graph:
         self._constants: list[Any] = []
         self.description: list[str] = []
 
-    def declare(self, end: str, name: str, dtype: Any, shape: tuple[int, ...]) -> str:
+    def declare(self, end: str, name: str, dtype: DTypeLike, shape: tuple[int, ...]) -> str:
         info = self._onnx.helper.make_tensor_value_info(name, self._type(dtype), ["batch", *shape])
         self._ends[end].append(info)
         sizes = ", ".join(map(str, ["batch", *shape]))
@@ -79,7 +87,7 @@ class Graph:
         self._nodes.append(self._onnx.helper.make_node(kind, inputs, [name], **attributes))
         return name
 
-    def cast(self, x: str, dtype: Any, name: str = "") -> str:
+    def cast(self, x: str, dtype: DTypeLike, name: str = "") -> str:
         return self.add("Cast", x, name=name, to=self._type(dtype))
 
     def serialise(self) -> bytes:
@@ -99,7 +107,7 @@ class Graph:
         self._constants.append(self._onnx.numpy_helper.from_array(np.asarray(value), name))
         return name
 
-    def _type(self, dtype: Any) -> int:
+    def _type(self, dtype: DTypeLike) -> int:
         return self._onnx.helper.np_dtype_to_tensor_dtype(np.dtype(dtype))
 
 
@@ -109,7 +117,7 @@ def _needs_float64(normaliser: ObservationNormaliser) -> bool:
     return bool(((spread > 0) & (normaliser.mean.abs() * 2**-24 > 1e-3 * spread)).any())
 
 
-def _flatten(graph: Graph, space: Any, name: str, dtype: Any) -> str:
+def _flatten(graph: Graph, space: spaces.Space, name: str, dtype: DTypeLike) -> str:
     """Gymnasium's `flatten` for a batch. Each leaf of a Dict or a Tuple is an input of its own."""
     if isinstance(space, spaces.Dict | spaces.Tuple):
         parts = space.spaces.items() if isinstance(space, spaces.Dict) else enumerate(space.spaces)
@@ -133,14 +141,14 @@ def _flatten(graph: Graph, space: Any, name: str, dtype: Any) -> str:
     return graph.cast(x, dtype)
 
 
-def _normalise(graph: Graph, x: str, normaliser: ObservationNormaliser, dtype: Any) -> str:
+def _normalise(graph: Graph, x: str, normaliser: ObservationNormaliser, dtype: DTypeLike) -> str:
     mean = normaliser.precise_mean if dtype == np.float64 else normaliser.mean
     centred = graph.cast(graph.add("Sub", x, mean.numpy().astype(dtype)), np.float32)
     clip = np.float32(normaliser.CLIP)
     return graph.add("Clip", graph.add("Mul", centred, normaliser.scale.numpy()), -clip, clip)
 
 
-def _network(graph: Graph, x: str, policy: Any) -> str:
+def _network(graph: Graph, x: str, policy: StochasticPolicy) -> str:
     """The mean or the logits."""
     network = policy.network if hasattr(policy, "network") else policy._module._mean_module
     for depth, layer in enumerate(m for m in network.modules() if isinstance(m, nn.Linear)):

@@ -4,22 +4,25 @@ import argparse
 import sys
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from dowel import CsvOutput, TensorBoardOutput, logger
+from garage import Environment
 from garage.experiment import SnapshotConfig
+from garage.np.algos import RLAlgorithm
 
 from shsodm_garage.errors import Stopped, UserError
 from shsodm_garage.runs import machine
 from shsodm_garage.runs.build import Parts, build
-from shsodm_garage.runs.edits import find_edits
-from shsodm_garage.runs.run import failures_named
+from shsodm_garage.runs.descriptions import find_edits
+from shsodm_garage.runs.failures import failures_named
 from shsodm_garage.runs.saved import resolve_start
 from shsodm_garage.runs.trainer import RunTrainer
 from shsodm_garage.settings.config import CONFIGS, BaseConfig
 from shsodm_garage.settings.resolve import parse_assignments, validate
 from shsodm_garage.store.folder import RunFolder
+from shsodm_garage.store.snapshot import Snapshot
 
 
 class LauncherTrainer:
@@ -32,7 +35,8 @@ class LauncherTrainer:
     def __init__(self, ctxt: SnapshotConfig, config: BaseConfig) -> None:
         self._folder, self._config = RunFolder(Path(ctxt.snapshot_dir)), config
 
-    def setup(self, algo: Any, env: Any) -> None:
+    def setup(self, algo: RLAlgorithm, env: Environment) -> None:
+        """As garage's."""
         self._parts = Parts(env, algo._sampler, algo)
 
     def train(self, steps: float | None = None, batch_size: int | None = None) -> None:
@@ -53,15 +57,15 @@ class LauncherTrainer:
                 logger.log(f"`shsodm resume` cannot rebuild these parts: {'; '.join(edits)}")
                 folder.update_record(edited=edits)
             folder.write_config(config)
-            with failures_named(folder):
+            with failures_named("the run", folder):
                 kind = _EditedTrainer if edits else RunTrainer
                 kind(folder, config, self._parts, for_garage=True).run(show_progress=False)
 
 
 class _EditedTrainer(RunTrainer):
-    def _state_of_parts(self) -> dict[str, Any]:
+    def _snapshot(self) -> Snapshot:
         # Nothing could rebuild the other parts, and they may have no state to give.
-        return {"algorithm": {"policy": self._algo.policy.state_dict()}}
+        return replace(self._mark, algorithm={"policy": self._algo.policy.state_dict()})
 
 
 def launch(experiment: Callable[..., None], env: str) -> None:

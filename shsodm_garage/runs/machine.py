@@ -10,7 +10,6 @@ import sys
 from importlib import metadata
 from itertools import pairwise
 from pathlib import Path
-from typing import Any
 
 import psutil
 import torch
@@ -21,6 +20,7 @@ import shsodm_garage
 from shsodm_garage.errors import UserError
 from shsodm_garage.settings.config import BaseConfig, CriticConfig
 
+CGROUP = Path("/sys/fs/cgroup")
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # From glibc's malloc.h.
 
 
@@ -39,21 +39,29 @@ def tune_process() -> None:
 
 
 def usable_cores() -> int:
+    """Within a container's limit, under either version of cgroups."""
     cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
-    with contextlib.suppress(OSError, ValueError):  # A container's limit, if it has one.
-        quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
-        cores = min(cores, max(1, quota // period))
-    return cores
+    limit = _cgroup("cpu.max") or _cgroup("cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us")
+    return min(cores, max(1, limit[0] // limit[1])) if limit and limit[0] > 0 else cores
 
 
 def usable_memory() -> int:
-    memory = psutil.virtual_memory().available
-    with contextlib.suppress(OSError, ValueError):
-        memory = min(memory, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return memory
+    """The bytes that are free, within a container's limit."""
+    limits = _cgroup("memory.max") + _cgroup("memory/memory.limit_in_bytes")
+    return min([psutil.virtual_memory().available, *limits])
 
 
-def check_memory(config: BaseConfig, env_spec: EnvSpec, concurrent_runs: int = 1) -> None:
+def _cgroup(*files: str) -> list[int]:
+    """The numbers in these files, or none where there is no such limit."""
+    try:
+        return [int(word) for file in files for word in (CGROUP / file).read_text().split()]
+    except (OSError, ValueError):
+        return []
+
+
+def check_memory(
+    config: BaseConfig, env_spec: EnvSpec, concurrent_runs: int = 1, to_train: bool = True
+) -> None:
     """Refuse a run that would swap, from a rough count of its largest arrays."""
     inputs, outputs = int(env_spec.observation_space.flat_dim), int(env_spec.action_space.flat_dim)
     sizes, options = [inputs, *config.hidden_sizes, outputs], config.algorithm_options()
@@ -66,7 +74,7 @@ def check_memory(config: BaseConfig, env_spec: EnvSpec, concurrent_runs: int = 1
     }
     if isinstance(config, CriticConfig):
         widths = [inputs + outputs, *config.critic_hidden_sizes, outputs]
-        needs["replay_size"] = 4 * min(config.replay_size, 2 * config.steps) * (widths[0] + 2)
+        needs["replay_size"] = 4 * config.replay_size * (widths[0] + 2)
         needs["critic_hidden_sizes"] = 64 * sum(a * b for a, b in pairwise(widths))
         needs["critic_updates"] = (
             30 * config.critic_updates * config.critic_minibatch_size * sum(sizes)
@@ -74,18 +82,21 @@ def check_memory(config: BaseConfig, env_spec: EnvSpec, concurrent_runs: int = 1
         needs["step_states"] = 40 * config.step_states * sum(sizes)
     elif getattr(config, "baseline", None) == "linear":
         needs["baseline"] = 32 * (2 * inputs) ** 2
+    needs = needs if to_train else {"hidden_sizes": 20 * parameters}
+    needs["horizon"] = env_spec.max_episode_length * (100 + 16 * inputs)  # Episodes are whole.
     needed, free = concurrent_runs * sum(needs.values()), usable_memory()
     if needed > free:
         key = max(needs, key=needs.__getitem__)
+        value = getattr(config, key) or env_spec.max_episode_length
         runs = f" for {concurrent_runs} runs at once" if concurrent_runs > 1 else ""
         raise UserError(
-            f"{key} {getattr(config, key)} needs about {needed / 1e9:,.1f} GB of memory{runs} "
+            f"{key} {value} needs about {needed / 1e9:,.1f} GB of memory{runs} "
             f"(batch {config.batch_size:,}, {parameters:,} parameters, {inputs:,} inputs), "
             f"and {free / 1e9:.1f} GB is free"
         )
 
 
-def describe(device: str = "cpu") -> dict[str, Any]:
+def describe(device: str = "cpu") -> dict[str, object]:
     """Versions and hardware, for a run's record. Holds no path and no host name.
 
     Asking a GPU's name starts CUDA, which fails on an old driver, so a CPU run does not ask.

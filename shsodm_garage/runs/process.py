@@ -3,10 +3,9 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from unittest.mock import patch
 
 import torch
-from dowel import logger, tabular
+from dowel import Logger, TabularInput, logger, tabular
 from garage.experiment import deterministic
 
 from shsodm_garage.algos.threads import one_thread
@@ -38,11 +37,14 @@ def own_random_streams() -> Iterator[None]:
 @contextmanager
 def own_log() -> Iterator[None]:
     """dowel's logger and table, empty. They are singletons with no way to set them aside."""
-    with (
-        patch.multiple(logger, _outputs=[], _prefixes=[], _prefix_str=""),
-        patch.multiple(tabular, _dict={}, _recorded=set(), _prefixes=[], _prefix_str=""),
-    ):
+    states = [(vars(shared), dict(vars(shared))) for shared in (logger, tabular)]
+    vars(logger).update(vars(Logger()))
+    vars(tabular).update(vars(TabularInput()))
+    try:
         yield
+    finally:
+        for attributes, before in states:
+            attributes.update(before)
 
 
 @contextmanager

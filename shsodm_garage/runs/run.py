@@ -1,23 +1,25 @@
 """One run: train to a budget of steps, in a folder that it can always resume from."""
 
+import multiprocessing
 import os
-import traceback
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from shsodm_garage.errors import Stopped, UserError
-from shsodm_garage.runs.build import build_seeded, closing_ours, factory_label
-from shsodm_garage.runs.process import borrowed_process
-from shsodm_garage.runs.saved import SavedRun
-from shsodm_garage.runs.trainer import MAX_SKIPPED_IN_A_ROW, Callback, CallbackError, RunTrainer
-from shsodm_garage.settings.config import BaseConfig
-from shsodm_garage.settings.resolve import validate
-from shsodm_garage.store.folder import SNAPSHOT, RunFolder, new_run_path
+from garage.torch.policies.stochastic_policy import StochasticPolicy
 
-__all__ = ["MAX_SKIPPED_IN_A_ROW", "Run", "RunTrainer", "failures_named", "resume", "train"]
+from shsodm_garage.errors import UserError
+from shsodm_garage.runs.build import Task, build_seeded, closing_ours
+from shsodm_garage.runs.descriptions import describe_task
+from shsodm_garage.runs.evaluate import load_policy
+from shsodm_garage.runs.failures import failures_named
+from shsodm_garage.runs.process import borrowed_process
+from shsodm_garage.runs.saved import SavedRun, check_import, resolve_start
+from shsodm_garage.runs.trainer import Callback, RunTrainer
+from shsodm_garage.settings.config import FACTORY, LOGISTICS, BaseConfig
+from shsodm_garage.settings.resolve import validate
+from shsodm_garage.store.folder import PROGRESS, SNAPSHOT, Folder, RunFolder, new_run_path
+from shsodm_garage.store.snapshot import load_snapshot
 
 
 @dataclass(frozen=True)
@@ -25,7 +27,7 @@ class Run:
     """A trained policy and its run folder. It can stand wherever a folder is asked for."""
 
     path: Path
-    policy: Any = field(repr=False)
+    policy: StochasticPolicy = field(repr=False)
     config: BaseConfig = field(repr=False)
 
     def __fspath__(self) -> str:
@@ -33,76 +35,122 @@ class Run:
 
 
 def train(
-    config: BaseConfig,
-    path: str | os.PathLike[str] | None,
-    show_progress: bool = False,
+    env: Task,
     *,
-    factory: Any = None,
+    out: Folder | None = None,
+    callback: Callback | None = None,
+    show_progress: bool = True,
+    **settings: Any,
+) -> Run:
+    """Train one policy.
+
+    Args:
+        env: A Gymnasium id, a function that makes the task or a vector environment anew at each
+            call, or a `GymnasiumEnv`, through which a callback can change the task.
+        out: A new or empty folder. By default, a new one under runs/.
+        callback: Called after each epoch with the log's row, as a dict. A number that it adds to
+            the row is logged. To stop the run, which can then be resumed, it returns False or
+            raises StopIteration.
+        show_progress: Draw a progress bar on standard error.
+        **settings: Any setting, such as `preset`, `algo`, `steps` or `seed`.
+    """
+    config = resolve_start(env=env if isinstance(env, str) else FACTORY, **settings)
+    return start(config, out, show_progress, None if isinstance(env, str) else env, callback)
+
+
+def start(
+    config: BaseConfig,
+    path: Folder | None,
+    show_progress: bool = False,
+    factory: Task | None = None,
     callback: Callback | None = None,
 ) -> Run:
-    """Start a run in a new or empty folder. With no path, in a new one under runs/."""
+    """`train`, from settings that are resolved already."""
+    _check_caller(callback)
     if path is not None:
         RunFolder(Path(path)).check_unused()
     with borrowed_process():
         parts = build_seeded(config, factory)  # First, so that a bad config leaves no folder.
         with closing_ours(parts.env, factory):
+            record = {}
             if factory is not None:
-                config = config.model_copy(update={"env": factory_label(parts.env)})
+                config = config.model_copy(update={"env": parts.env.name + FACTORY})
+                record["task"] = describe_task(parts.env)
             folder = RunFolder(new_run_path(config) if path is None else Path(path))
             with folder.locked():
                 folder.check_unused()
                 folder.write_config(config)
-                with failures_named(folder):
+                with failures_named("the run", folder):
+                    folder.update_record(**record)
                     RunTrainer(folder, config, parts).run(show_progress, callback)
     return Run(folder.path, parts.algorithm.policy, config)
 
 
 def resume(
-    path: str | os.PathLike[str],
-    show_progress: bool = False,
+    run_folder: Folder,
+    env: Task | None = None,
     *,
-    factory: Any = None,
     callback: Callback | None = None,
-    **logistics: object,
-) -> None:
-    """Continue a run from its last snapshot. `logistics` may change steps, workers or device."""
-    saved = SavedRun(path)
-    folder, config = saved.folder, validate({**saved.config.model_dump(), **logistics})
-    if config.changed_from(saved.config.learning_settings()):
-        raise UserError("only steps, workers and device can change when a run is resumed")
+    show_progress: bool = True,
+    **logistics: Any,
+) -> Run:
+    """Continue a run exactly where it stopped, or extend it.
+
+    Args:
+        run_folder: The folder, or the `Run`.
+        env: The run's task, if it came from a factory, or is a `module:Id` whose module you have
+            not imported.
+        callback: As for `train`.
+        show_progress: As for `train`.
+        **logistics: New values of `steps`, `workers`, `device`, `snapshot_seconds`, `eval_every`
+            or `eval_episodes`.
+    """
+    _check_caller(callback)
+    if others := logistics.keys() - set(LOGISTICS):
+        raise UserError(f"only {', '.join(LOGISTICS)} can change on resuming, not {min(others)}")
+    saved, factory = SavedRun(run_folder), None if isinstance(env, str) else env
+    folder, config = saved.folder, validate(saved.config.model_dump() | logistics)
+    if env is None:
+        check_import(config)
+    elif isinstance(env, str) and env != config.env:
+        raise UserError(f"{folder.path} was trained on {config.env}, not {env}")
+    elif factory is not None and not config.has_factory:
+        raise UserError(f"this run's task is the id {config.env}, so it takes no factory")
     with folder.locked(), borrowed_process():
         if folder.has_reached(config.steps):
-            return
+            return Run(folder.path, load_policy(folder.path, env), saved.config)
         saved.check_unedited("resumed")
-        has_snapshot = (folder.path / SNAPSHOT).exists()
-        if folder.has_reached(1) and not has_snapshot:
-            raise UserError(f"{folder.path} has no {SNAPSHOT}, so it cannot be extended")
+        if (snapshot := load_snapshot(folder)) is None:
+            _check_no_snapshot_was_due(folder, saved.config)
         parts = build_seeded(
-            config.model_copy(update={"init_from": None}) if has_snapshot else config, factory
+            config.model_copy(update={"init_from": None}) if snapshot else config, factory
         )
-        with closing_ours(parts.env, factory):
-            if has_snapshot:
-                saved.check_spaces(parts.env.spec)
-            with failures_named(folder):
-                RunTrainer(folder, config, parts).run(show_progress, callback)
+        with closing_ours(parts.env, factory), failures_named("the run", folder):
+            if factory is not None and config.env != parts.env.name + FACTORY:
+                raise UserError(f"this run's task is {config.env}, not {parts.env.name}")
+            if snapshot:
+                saved.snapshot = snapshot
+                saved.check_spaces(parts.env, to_train=True)
+            trainer = RunTrainer(folder, config, parts, snapshot)
+            del saved, snapshot  # A replay would be held twice.
+            trainer.run(show_progress, callback)
+    return Run(folder.path, parts.algorithm.policy, config)
 
 
-@contextmanager
-def failures_named(folder: RunFolder) -> Iterator[None]:
-    """Turn whatever a task or an algorithm raises into one line, and file the traceback."""
-    try:
-        yield
-    except (Stopped, UserError):
-        raise
-    except CallbackError as error:
-        raise error.args[0] from error.args[0].__cause__
-    except Exception as error:
-        detail = ""
-        with suppress(OSError):
-            if not isinstance(error, OSError):
-                (folder.path / "error.log").write_text(traceback.format_exc(), encoding="utf-8")
-                detail = f" (traceback in {folder.path / 'error.log'})"
+def _check_no_snapshot_was_due(folder: RunFolder, config: BaseConfig) -> None:
+    """A run that was killed before its first snapshot starts again. Any other has lost one."""
+    seconds = sum(float(row.get("Time/Epoch", 0)) for row in folder.read_progress()[:-1])
+    if folder.has_reached(1) or seconds > config.snapshot_seconds:
         raise UserError(
-            f"the run failed with {type(error).__name__}: {error}{detail}. "
-            f"`shsodm resume {folder.path}` continues from the last snapshot."
-        ) from error
+            f"{folder.path} has no {SNAPSHOT}, so it cannot go on from where its {PROGRESS} ends: "
+            "put the snapshot back, or train anew in another folder"
+        )
+
+
+def _check_caller(callback: object) -> None:
+    if callback is not None and not callable(callback):
+        raise UserError(f"callback must be a function of the log's row, not {callback!r}")
+    if getattr(multiprocessing.current_process(), "_inheriting", False):
+        raise UserError(
+            'a worker is running your script again: put its work under `if __name__ == "__main__":`'
+        )

@@ -1,54 +1,63 @@
 """A run folder's policy, and whether it fits a task."""
 
 import os
+import sys
+from collections.abc import Callable
+from contextlib import closing, suppress
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from garage import EnvSpec
+import torch
+from torch import Tensor, nn
 
-from shsodm_garage.envs import GymnasiumEnv, read_moments, write_moments
+from shsodm_garage.envs import BoxActions, GymnasiumEnv, read_moments, write_moments
 from shsodm_garage.errors import UserError
-from shsodm_garage.settings.config import POLICY_KEYS, BaseConfig
+from shsodm_garage.settings.config import POLICY_KEYS, TASK_KEYS, BaseConfig
 from shsodm_garage.settings.resolve import read_values, resolve
-from shsodm_garage.store.folder import GARAGE_SNAPSHOT, SNAPSHOT, RunFolder
-from shsodm_garage.store.snapshot import load_snapshot
+from shsodm_garage.store.folder import (
+    GARAGE_SNAPSHOT,
+    PROGRESS,
+    RECORD,
+    SNAPSHOT,
+    Folder,
+    RunFolder,
+)
+from shsodm_garage.store.snapshot import Best, Snapshot, Spaces, load_snapshot
 
 WARMUP_STEPS = 20_000  # A blank critic's slopes would undo what a trained policy knows.
+# The runs that this process is training, which a callback finds ahead of their folders.
+LIVE: dict[Path, Callable[[], Snapshot]] = {}
 
 
 class SavedRun:
-    def __init__(self, path: str | os.PathLike[str]) -> None:
+    """A run folder, opened for its policy."""
+
+    def __init__(self, path: Folder) -> None:
         self.folder = RunFolder(Path(path))
         self.config = self.folder.read_config()
 
-    @property
-    def config_from_here(self) -> BaseConfig:
-        """For parts that are about to be loaded, and so need no other run to start from."""
-        return self.config.model_copy(update={"init_from": None})
-
     @cached_property
-    def snapshot(self) -> dict[str, Any]:
-        snapshot = load_snapshot(self.folder, lazily=True)
+    def snapshot(self) -> Snapshot:
+        """The latest state of the run."""
+        live = LIVE.get(self.folder.path.resolve())
+        snapshot = live() if live else load_snapshot(self.folder, lazily=True)
         if snapshot is None:
             raise UserError(f"{self.folder.path} has no {SNAPSHOT}")
         return snapshot
 
     @property
-    def best(self) -> dict[str, Any]:
-        """The `policy` that sampled the best epoch, that epoch's `return`, and its `steps`."""
-        if not self.snapshot.get("best"):
-            raise UserError(
-                f"{self.folder.path} has no best policy: one is kept after each epoch, from format "
-                "version 2 on"
-            )
-        return self.snapshot["best"]
+    def best(self) -> Best:
+        """The policy with the highest score so far."""
+        if self.snapshot.best is None:
+            raise UserError(f"{self.folder.path} has no best policy: resume it, and one is kept")
+        return self.snapshot.best
 
-    def load_into(self, policy: Any, env_spec: EnvSpec, best: bool = False) -> None:
-        self.check_spaces(env_spec)
+    def load_into(self, policy: nn.Module, best: bool = False) -> None:
+        """Give `policy` the last weights, or the best."""
         try:
-            policy.load_state_dict((self.best if best else self.snapshot["algorithm"])["policy"])
+            policy.load_state_dict(self.best.policy if best else self.snapshot.algorithm["policy"])
         except RuntimeError as error:
             raise UserError(
                 f"the snapshot in {self.folder.path} does not fit the policy for this config and "
@@ -57,20 +66,31 @@ class SavedRun:
 
     def restore_wrappers(self, env: GymnasiumEnv, best: bool = False) -> None:
         """Give wrappers such as `NormalizeObservation` the statistics that the policy knows."""
-        for moments in (self.best if best else self.snapshot.get("sampler", {})).get("moments", [])[
-            :1
-        ]:
-            if len(moments) != len(read_moments(env.task)):
+        sampler = self.snapshot.sampler
+        if by_task := self.best.moments if best else sampler and sampler["moments"]:
+            if len(by_task[0]) != len(read_moments(env.task)):
                 raise UserError(f"{self.folder.path} had other normalising wrappers")
-            write_moments(env.task, moments)
+            write_moments(env.task, by_task[0])
 
-    def check_spaces(self, env_spec: EnvSpec) -> None:
-        ours = describe_spaces(env_spec)
-        theirs = self.snapshot.get("spaces") or _spaces_of_weights(self.snapshot)
+    def check_spaces(self, env: GymnasiumEnv, to_train: bool = False) -> None:
+        """Refuse other spaces. Training may go on in a world with other observation bounds."""
+        ours, theirs = describe_spaces(env), self.snapshot.spaces
+        if theirs.action_bounds is None and not self.config.has_factory:
+            with suppress(ValueError):  # The run's own task tells them, if it can be made.
+                check_import(self.config)
+                kwargs: dict[str, Any] = self.config.env_kwargs
+                with closing(GymnasiumEnv(self.config.env, self.config.horizon, **kwargs)) as own:
+                    theirs = describe_spaces(own)
+        kinds = ("observation", "action")
         faults = [
-            f"its {kind} space is {text}, and this task's is {ours[kind]}"
-            for kind, text in theirs.items()
-            if text != ours[kind]
+            f"its {kind} space is {old}, and this task's is {new}"
+            for kind, old, new in zip(kinds, theirs, ours, strict=False)
+            if old != new
+        ] or [
+            f"its {kind} bounds are {_show(old)}, and this task's are {_show(new)}"
+            for kind, old, new in zip(kinds, theirs[2:], ours[2:], strict=True)
+            if isinstance(old, Tensor) and isinstance(new, Tensor) and not old.allclose(new, atol=0)
+            if kind == "action" or not to_train
         ]
         if faults:
             raise UserError(
@@ -88,36 +108,52 @@ class SavedRun:
             )
 
 
+def check_import(stored: BaseConfig) -> None:
+    """A run folder is data: its task may use a module that is imported, but cannot import one."""
+    module, colon, _ = stored.env.partition(":")
+    if colon and module not in sys.modules and not stored.has_factory:
+        raise UserError(
+            f"this run's task imports a module. If you trust {module!r}, name the task again: "
+            f"--env {stored.env}, or `env=` from Python"
+        )
+
+
 def resolve_start(file: Path | None = None, **overrides: Any) -> BaseConfig:
     """`resolve`, where a run that starts from a saved policy takes that policy's settings too."""
     values = {**(read_values(file) if file else {}), **overrides}
-    if not isinstance(values.get("init_from"), str | os.PathLike):
-        return resolve(file, **overrides)
-    source = SavedRun(values["init_from"]).config
-    keys = list(POLICY_KEYS)
-    if values.get("env") is None and not source.has_factory and ":" not in source.env:
-        keys += ["env", "env_kwargs", "horizon"]
-    taken = {key: getattr(source, key) for key in keys}
-    if resolve(file, **taken | values).estimator == "critic":
-        taken["warmup_steps"] = WARMUP_STEPS
-    return resolve(file, **taken | values)
+    taken: dict[str, Any] = {}
+    if isinstance(values.get("init_from"), str | os.PathLike):
+        source = SavedRun(values["init_from"]).config
+        keeps_task = values.get("env") is None and not source.has_factory
+        if keeps_task:
+            check_import(source)
+        taken = {key: getattr(source, key) for key in POLICY_KEYS + keeps_task * TASK_KEYS}
+        if resolve(file, **taken | values).estimator == "critic":
+            taken["warmup_steps"] = WARMUP_STEPS
+    config = resolve(file, **taken | values)
+    is_a_runs = file and any(file.with_name(x).exists() for x in (RECORD, PROGRESS, SNAPSHOT))
+    if is_a_runs and "env" not in overrides:
+        check_import(config)
+    return config
 
 
-def describe_spaces(env_spec: EnvSpec) -> dict[str, str]:
-    """As much of each space as a policy's weights depend on."""
-    space = env_spec.action_space
-    if hasattr(space, "n"):
-        actions = f"Discrete({space.n})"
-    elif hasattr(space, "nvec"):
-        actions = f"MultiDiscrete({np.ravel(space.nvec).tolist()})"
+def describe_spaces(env: GymnasiumEnv) -> Spaces:
+    """The sizes and bounds that give a policy's inputs and outputs their meaning."""
+    seen, space = env.spec.observation_space, env.spec.action_space
+    if not isinstance(env, GymnasiumEnv):  # An edited launcher's, which nothing will rebuild.
+        return Spaces(str(seen), str(space))
+    actions = env.actions
+    if isinstance(actions, BoxActions):
+        kind, low, high = f"Box({space.flat_dim})", actions.low, actions.high
+        bounds = [low, high, actions.centre, actions.centre + actions.half_width]
     else:
-        actions = f"Box({space.flat_dim})"
-    return {"observation": f"Box({env_spec.observation_space.flat_dim})", "action": actions}
+        sizes, start = np.ravel(getattr(space, "nvec", space.flat_dim)), np.ravel(actions.start)
+        kind = f"Discrete({space.n})" if hasattr(space, "n") else f"MultiDiscrete({sizes.tolist()})"
+        bounds = [start, start + sizes - 1, start, start + 1]
+    limits = torch.tensor(np.array([seen.low.ravel(), seen.high.ravel()], float))
+    return Spaces(f"Box({seen.flat_dim})", kind, limits, torch.tensor(np.array(bounds, float)))
 
 
-def _spaces_of_weights(snapshot: dict[str, Any]) -> dict[str, str]:
-    """A version 1 snapshot names no spaces, but its policy is an MLP whose shapes tell them."""
-    weights = snapshot["algorithm"]["policy"]
-    matrices = [value for name, value in weights.items() if name.endswith("weight")]
-    kind = "Box" if any("std" in name for name in weights) else "Discrete"
-    return {"observation": f"Box({matrices[0].shape[1]})", "action": f"{kind}({len(matrices[-1])})"}
+def _show(bounds: Tensor) -> str:
+    low, high = (np.array2string(row.numpy(), 10**6, 4, threshold=8) for row in bounds[:2])
+    return f"{low} to {high}"

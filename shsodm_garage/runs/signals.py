@@ -1,27 +1,86 @@
 """Ctrl-C and SIGTERM as a request to stop at the next safe point."""
 
+import os
 import signal
+import socket
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from types import FrameType
 
+# After SIGTERM: for the epoch to end by itself, within the 10 s that `docker stop` gives, and then
+# for an interrupted task to let go.
+GRACE_SECONDS, LETTING_GO_SECONDS = 5.0, 15.0
 
-@contextmanager
-def stop_requests() -> Iterator[list[int]]:
-    """Collect the signals received. A second Ctrl-C raises KeyboardInterrupt at once."""
-    received: list[int] = []
+if hasattr(os, "register_at_fork"):  # A child's signals must not wake its parent's watchdog.
+    os.register_at_fork(after_in_child=lambda: signal.set_wakeup_fd(-1))
 
-    def on_signal(number: int, frame: FrameType | None) -> None:
-        if number == signal.SIGINT and number in received:
+
+class Overdue(BaseException):
+    """Raised inside a task that is still running long after SIGTERM."""
+
+
+class StopRequests:
+    """A context that collects signals. A second Ctrl-C raises KeyboardInterrupt at once.
+
+    Args:
+        before_exit: Turns on a watchdog, and is called if it has to end the process. That happens
+            when a task hangs in native code, where no exception can reach it.
+
+    Attributes:
+        received: The signals so far.
+        is_in_task: Set while users' code runs, which the watchdog may interrupt.
+    """
+
+    def __init__(self, before_exit: Callable[[], None] | None = None) -> None:
+        self.received: list[int] = []
+        self.is_in_task = self._is_overdue = False
+        self._before_exit, self._stack, self._done = before_exit, ExitStack(), threading.Event()
+
+    def __enter__(self) -> "StopRequests":
+        if threading.current_thread() is threading.main_thread():
+            for number in (signal.SIGINT, signal.SIGTERM):
+                self._stack.callback(signal.signal, number, signal.signal(number, self._on_signal))
+            if self._before_exit:
+                self._stack.enter_context(self._watchdog(self._before_exit))
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._stack.close()
+
+    def _on_signal(self, number: int, frame: FrameType | None) -> None:
+        if number == signal.SIGINT and number in self.received:
             raise KeyboardInterrupt
-        received.append(number)
+        self.received.append(number)
+        if self._is_overdue and self.is_in_task:
+            raise Overdue
 
-    is_main = threading.current_thread() is threading.main_thread()
-    numbers = (signal.SIGINT, signal.SIGTERM) if is_main else ()
-    previous = {number: signal.signal(number, on_signal) for number in numbers}
-    try:
-        yield received
-    finally:
-        for number, handler in previous.items():
-            signal.signal(number, handler)
+    @contextmanager
+    def _watchdog(self, before_exit: Callable[[], None]) -> Iterator[None]:
+        # A handler waits for the main thread, but this socket hears of a signal at once.
+        reader, writer = socket.socketpair()
+        writer.setblocking(False)
+        thread = threading.Thread(target=self._watch, args=(reader, before_exit), daemon=True)
+        previous = signal.set_wakeup_fd(writer.fileno())
+        thread.start()
+        try:
+            yield
+        finally:
+            signal.set_wakeup_fd(previous)
+            self._done.set()
+            with reader, writer:
+                writer.send(bytes([signal.SIGTERM]))
+                thread.join()
+
+    def _watch(self, reader: socket.socket, before_exit: Callable[[], None]) -> None:
+        while reader.recv(1)[0] != signal.SIGTERM:
+            pass
+        while not self._done.wait(LETTING_GO_SECONDS if self._is_overdue else GRACE_SECONDS):
+            if self.is_in_task and self._is_overdue:
+                try:
+                    before_exit()
+                finally:
+                    os._exit(128 + signal.SIGTERM)
+            if self.is_in_task:
+                self._is_overdue = True
+                os.kill(os.getpid(), signal.SIGTERM)

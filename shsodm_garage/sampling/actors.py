@@ -14,6 +14,7 @@ from shsodm_garage.policies import MultiCategoricalMLPPolicy, ObservationNormali
 from shsodm_garage.policies.anatomy import dissect
 from shsodm_garage.policies.base import as_input
 from shsodm_garage.policies.copying import make_copyable
+from shsodm_garage.policies.trials import check_rows_are_apart
 
 Act = Callable[[np.ndarray], np.ndarray]
 NOISE_BLOCK = 64  # Steps of noise drawn in one call.
@@ -51,17 +52,16 @@ class TanhMLPActor:
     """A tanh MLP in NumPy, which spares each step the cost of a torch distribution."""
 
     layers: list[tuple[np.ndarray, np.ndarray]]
-    normaliser: tuple[np.ndarray, np.ndarray] | None  # The mean and the scale.
+    normaliser: tuple[np.ndarray, ...] | None  # The mean, the same in float64, and the scale.
     std: np.ndarray | None  # None for a categorical policy.
-    precise_mean: np.ndarray | None = None  # For float64 observations.
 
     def outputs(self, observations: np.ndarray) -> np.ndarray:
         *hidden, (last_weight, last_bias) = self.layers
         dtype = last_weight.dtype
         if self.normaliser:
-            (mean, scale), clip = self.normaliser, ObservationNormaliser.CLIP
-            if self.precise_mean is not None and observations.dtype == np.float64:
-                x = (observations - self.precise_mean).astype(dtype)
+            (mean, precise_mean, scale), clip = self.normaliser, ObservationNormaliser.CLIP
+            if observations.dtype == np.float64:
+                x = (observations - precise_mean).astype(dtype)
             else:
                 x = observations.astype(dtype) - mean
             x = np.minimum(np.maximum(x * scale, -clip), clip)
@@ -123,24 +123,26 @@ def make_actor(policy: Any) -> Actor:
     anatomy = dissect(policy)
     if anatomy is None:
         if isinstance(policy, nn.Module):
+            check_rows_are_apart(policy)
             make_copyable(policy)  # It may be on its way to a worker.
         return PolicyActor(policy)
     normaliser, layers, log_std = anatomy
     arrays = [_side_by_side(layer) for layer in layers]
-    statistics, precise_mean = None, None
+    statistics = None
     if normaliser:
-        statistics = _array(normaliser.mean), _array(normaliser.scale)
-        precise_mean = _array(normaliser.precise_mean) if normaliser.is_unit_free else None
+        statistics = tuple(
+            map(_array, (normaliser.mean, normaliser.precise_mean, normaliser.scale))
+        )
     if isinstance(log_std, nn.Linear):
         arrays[-1] = _side_by_side(layers[-1], log_std)
-        return TwoHeadedActor(arrays, statistics, None, precise_mean)
+        return TwoHeadedActor(arrays, statistics, None)
     if isinstance(policy, MultiCategoricalMLPPolicy):
         (matrix, bias), places = arrays[-1], _array(policy.places).ravel()
         padded = np.where(_array(policy.is_choice).ravel(), bias[places], -np.inf)
         arrays[-1] = matrix.take(places, 1), padded
-        return MultiCategoricalActor(arrays, statistics, None, precise_mean, len(policy.places))
+        return MultiCategoricalActor(arrays, statistics, None, len(policy.places))
     std = None if log_std is None else _array(log_std.exp())
-    return TanhMLPActor(arrays, statistics, std, precise_mean)
+    return TanhMLPActor(arrays, statistics, std)
 
 
 def _side_by_side(*layers: nn.Linear) -> tuple[np.ndarray, np.ndarray]:

@@ -9,16 +9,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-Starts = dict[int, tuple[int, int]]  # By slot: its next episode, and the step at which it begins.
+Starts = dict[int, tuple[int, int]]  # By copy: its next episode, and the step at which it begins.
 
 CAUTION = 4  # Once episodes have lengthened, allow for this many times the longest so far.
 
 
 @dataclass(frozen=True)
 class Pace:
-    """Pauses a slot whose next episode might end more than one horizon past its share.
+    """Pauses a copy whose next episode might end more than one horizon past its share.
 
-    A slot is judged by its own episodes alone, so that no worker waits for another.
+    A copy is judged by its own episodes alone, so that no worker waits for another.
 
     Attributes:
         share: Its part of the budget, in steps. Until then it never pauses.
@@ -41,8 +41,8 @@ class Pace:
 class Plan:
     """The episodes for `steps` steps, if they are as long as the `recent` ones.
 
-    If they prove longer, slots pause. Their remaining episodes are run only while the round stays
-    within `limit`, which is the budget and one whole episode for each of `n_envs` slots.
+    If they prove longer, copies pause. Their remaining episodes are run only while the round stays
+    within `limit`, which is the budget and one whole episode for each of `n_envs` copies.
     """
 
     def __init__(self, steps: float, recent: list[int], n_envs: int, horizon: int) -> None:
@@ -50,20 +50,22 @@ class Plan:
         # Half a standard deviation to spare, since a small second round wastes the batching.
         self.n_episodes = math.ceil((steps + 0.5 * spread * math.sqrt(steps / mean)) / mean)
         self.limit, self._horizon = steps + n_envs * horizon, horizon
-        self._n_slots = min(n_envs, self.n_episodes)
+        self._n_copies = min(n_envs, self.n_episodes)
         can_overrun = self.n_episodes * horizon > self.limit
         self.pace = Pace(steps / n_envs, horizon, mean, spread) if can_overrun else None
 
     def resume(self, lengths: Mapping[int, int]) -> tuple[Starts, Pace] | None:
-        """Which paused slots go on, given the lengths so far by episode number."""
+        """Which paused copies go on, given the lengths so far by episode number."""
         total, left = sum(lengths.values()), self.n_episodes - len(lengths)
-        room = self.limit - total
-        if not left or room < max(self._horizon, left * total / len(lengths)):
+        spare = self.limit - total
+        if not left or spare < max(self._horizon, left * total / len(lengths)):
             return None
         starts: Starts = {}
-        for slot in range(self._n_slots):
-            done = [lengths[j] for j in range(slot, self.n_episodes, self._n_slots) if j in lengths]
-            following = slot + len(done) * self._n_slots
-            if following < self.n_episodes and (len(starts) + 1) * self._horizon <= room:
-                starts[slot] = following, sum(done)
-        return starts, Pace(room / len(starts) - self._horizon, self._horizon)
+        for copy in range(self._n_copies):
+            done = [
+                lengths[j] for j in range(copy, self.n_episodes, self._n_copies) if j in lengths
+            ]
+            following = copy + len(done) * self._n_copies
+            if following < self.n_episodes and (len(starts) + 1) * self._horizon <= spare:
+                starts[copy] = following, sum(done)
+        return starts, Pace(spare / len(starts) - self._horizon, self._horizon)

@@ -1,67 +1,67 @@
-"""The environment that the user holds, and what passes between it and the slots."""
+"""The environment that the user holds, and what passes between it and its copies."""
 
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from garage import Environment
 from garage.envs.normalized_env import NormalizedEnv
 
-from shsodm_garage.envs import statistics
-from shsodm_garage.envs.edits import Changes
-from shsodm_garage.envs.environment import GymnasiumEnv
+from shsodm_garage.envs import wrappers
+from shsodm_garage.envs.environment import GymnasiumEnv, gymnasium_envs
 from shsodm_garage.envs.infos import InfoTable
-from shsodm_garage.envs.survey import Survey
+from shsodm_garage.envs.survey import checksum, find
 from shsodm_garage.sampling.mujoco.locomotion import family
-from shsodm_garage.sampling.slots import gymnasium_envs
+from shsodm_garage.sampling.rollout import Changes
 
-Gather = Callable[[Callable[[Any], Any]], list[list[Any]]]  # By slot, and then by task.
+Gather = Callable[[Callable[[Any], Any]], list[list[Any]]]  # By copy, and then by task.
 
 
 class Original:
-    """Follows `env` from the moment that slots are made of it."""
+    """Follows `env` from the moment that copies are made of it."""
 
     def __init__(self, env: Environment) -> None:
         self._env, self._inner = env, gymnasium_envs(env)
-        self._sources = [each.source for each in self._inner]
-        for source in self._sources:
-            source.note_edits()
-        self._counts = [source.journal.count for source in self._sources]
+        for each in self._inner:
+            each.recorder.check(is_first=True)
+        self._counts = [each.recorder.journal.count for each in self._inner]
         self._outline = self._read_outline()
-        if any(wrapper._normalize_obs for wrapper in Survey(env, (NormalizedEnv,)).found):
+        if any(wrapper._normalize_obs for wrapper in find(env, (NormalizedEnv,), self._inner)):
             warnings.warn(
-                "garage's normalize(normalize_obs=True) keeps separate statistics in each slot, "
+                "garage's normalize(normalize_obs=True) keeps separate statistics in each copy, "
                 "and no snapshot holds them: give the policy normalise_observations=True instead",
                 stacklevel=1,
             )
 
-    def changes(self) -> Changes | None:
-        """What the user has done since the last call, or None if the slots must be made anew."""
-        for source in self._sources:
-            source.note_edits()
+    def changes(self, is_here: bool) -> Changes | None:
+        """What the user has done since the last call, or None if the copies must be made anew."""
         if self._read_outline() != self._outline:
             return None
-        journals = [source.journal for source in self._sources]
-        seen, self._counts = self._counts, [journal.count for journal in journals]
-        return [journal.since(count) for journal, count in zip(journals, seen, strict=True)]
+        changes = []
+        for index, env in enumerate(self._inner):
+            env.recorder.check(is_first=False, is_here=is_here)
+            changes.append(env.recorder.journal.since(self._counts[index]))
+            if moments := wrappers.read_moments(env.task):
+                changes[-1].append(partial(wrappers.write_moments, moments=moments))
+        self._counts = [each.recorder.journal.count for each in self._inner]
+        return changes
 
     def settle(self, infos: list[InfoTable], gather: Gather) -> None:
-        """After a round, take in what the slots' wrappers have counted."""
+        """After a round, take in what the copies' wrappers have counted."""
         if len(self._inner) == 1:
-            statistics.record_episodes(self._inner[0].task, infos)
-        if family(self._env) is None:
-            for source in self._sources:  # Slots may have written to objects that it shares.
-                source.pass_over_edits()
-        starts = [statistics.read_moments(env.task) for env in self._inner]
-        if any(starts):  # The pooled statistics go out again as an edit.
-            by_task = zip(*gather(statistics.read_moments), strict=True)
+            wrappers.record_episodes(self._inner[0].task, infos)
+        for env in self._inner:  # Copies may have written to objects that it shares.
+            env.recorder.accept()
+        starts = [wrappers.read_moments(env.task) for env in self._inner]
+        if any(starts):
+            by_task = zip(*gather(wrappers.read_moments), strict=True)
             for env, start, ends in zip(self._inner, starts, by_task, strict=True):
-                pooled = map(statistics.pooled, start, zip(*ends, strict=True))
-                statistics.write_moments(env.task, list(pooled))
+                pooled = map(wrappers.pooled, start, zip(*ends, strict=True))
+                wrappers.write_moments(env.task, list(pooled))
 
     def _read_outline(self) -> tuple[Any, ...]:
-        """All that cannot be changed in a slot that is already made."""
-        outer = Survey(self._env, (GymnasiumEnv,))
-        own = [env.own_attributes() for env in outer.found]
-        checksum = Survey(own, (), {id(env) for env in outer.found}).checksum
-        return outer.checksum, checksum, [env.source for env in outer.found], family(self._env)
+        """All that lies outside the Gymnasium tasks, and cannot be changed in a copy."""
+        inner: list[GymnasiumEnv] = gymnasium_envs(self._env)
+        outside = checksum([self._env, *(env.own_attributes() for env in inner)], inner)
+        return outside, [env.recorder for env in inner], family(self._env)

@@ -12,21 +12,17 @@ from garage.experiment.deterministic import get_seed
 from garage.sampler import Sampler
 
 from shsodm_garage.checks import check_count
-from shsodm_garage.envs import statistics
-from shsodm_garage.envs.edits import Changes
-from shsodm_garage.envs.environment import GymnasiumEnv
+from shsodm_garage.envs import wrappers
+from shsodm_garage.envs.contract import is_vector
+from shsodm_garage.envs.environment import GymnasiumEnv, gymnasium_envs
 from shsodm_garage.sampling.actors import make_actor
 from shsodm_garage.sampling.batches import to_batch
 from shsodm_garage.sampling.budget import Pace, Plan
 from shsodm_garage.sampling.original import Original
-from shsodm_garage.sampling.rollout import Episodes, Round
-from shsodm_garage.sampling.slots import gymnasium_envs
+from shsodm_garage.sampling.rollout import Changes, Episodes, Round
 from shsodm_garage.sampling.workers import LocalWorker, WorkerPool
 
-STATE = ("seed", "rounds", "recent_lengths", "rules", "episodes", "drawn")
-# A state from version 0.1 keeps its rules, so that its run resumes to the same curve: no slot
-# pauses, and a task draws from the global generators of whichever process it is in.
-FIRST_RULES = {"rules": 1, "episodes": 0, "drawn": None}
+STATE = ("seed", "rounds", "recent_lengths", "episodes", "drawn")
 
 
 class BatchedSampler(Sampler):
@@ -38,9 +34,9 @@ class BatchedSampler(Sampler):
 
     Args:
         agents: The policy, on the CPU. It may not keep state between steps.
-        envs: The environment, which is made again for each slot.
+        envs: The environment, which is made again for each copy.
         max_episode_length: The horizon. By default, the environment's.
-        n_envs: The most environments to step for one policy call.
+        n_envs: The most environments to step for one policy call. A vector environment has its own.
         n_workers: Processes to sample in. 1 samples in this one.
         seed: By default, the one last given to garage's `set_seed`.
     """
@@ -61,10 +57,14 @@ class BatchedSampler(Sampler):
         horizon = max_episode_length or envs.spec.max_episode_length
         if horizon is None or math.isinf(horizon):
             raise ValueError("the environment has no time limit: pass max_episode_length")
+        if isinstance(envs, GymnasiumEnv) and is_vector(envs.task):
+            if n_workers > 1:
+                raise ValueError("a vector environment does its own sharing out: use one worker")
+            n_envs = int(envs.task.num_envs)  # type: ignore[attr-defined]
         self._policy, self._env, self._horizon = agents, envs, int(horizon)
         self._n_envs, self._n_workers = n_envs, min(n_workers, n_envs)
         self._seed = next(s for s in (seed, get_seed(), secrets.randbits(63)) if s is not None)
-        self._rules, self._rounds, self._episodes = 2, 0, 0
+        self._rounds, self._episodes = 0, 0
         self._drawn: list[str] | None = None
         self._original: Original | None = None
         self._recent_lengths = [self._horizon]
@@ -90,7 +90,7 @@ class BatchedSampler(Sampler):
         episodes, missing = Episodes(), num_samples
         while missing > 0:
             plan = Plan(missing, self._recent_lengths, self._n_envs, self._horizon)
-            self._run_round(episodes, plan.n_episodes, plan if self._rules > 1 else None)
+            self._run_round(episodes, plan.n_episodes, plan)
             self._recent_lengths = [len(episodes[number].rewards) for number in sorted(episodes)]
             missing = num_samples - sum(self._recent_lengths)
         return to_batch(episodes, self._env.spec)
@@ -103,18 +103,18 @@ class BatchedSampler(Sampler):
         return to_batch(episodes, self._env.spec)
 
     def gather(self, function: Callable[[Any], Any]) -> list[Any]:
-        """`function(task)` for the task of each slot that has run, as the last batch left it."""
+        """`function(task)` for the task of each copy that has run, as the last batch left it."""
         return [value for row in self._gather(function) for value in row]
 
     def shutdown_worker(self) -> None:
-        """Close every slot. Sampling again makes new ones."""
+        """Close every copy. Sampling again makes new ones."""
         workers, self._workers, self._original = self._workers, None, None
         if workers:
             workers.close()
 
     def state_dict(self) -> dict[str, Any]:
         """All that later episodes depend on, since every episode starts from a seed."""
-        moments = [statistics.read_moments(env.task) for env in gymnasium_envs(self._env)]
+        moments = [wrappers.read_moments(env.task) for env in gymnasium_envs(self._env)]
         return {
             **{name: getattr(self, f"_{name}") for name in STATE},
             "total_env_steps": self.total_env_steps,
@@ -123,19 +123,15 @@ class BatchedSampler(Sampler):
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         if state["seed"] != self._seed:
-            self.shutdown_worker()  # Its slots were made from the other seed.
+            self.shutdown_worker()  # Its copies were made from the other seed.
         for name in STATE:
-            setattr(self, f"_{name}", (FIRST_RULES | state)[name])
+            setattr(self, f"_{name}", state[name])
         self.total_env_steps = state["total_env_steps"]
-        for env, moments in zip(gymnasium_envs(self._env), state.get("moments", ()), strict=False):
-            statistics.write_moments(env.task, moments)
+        for env, moments in zip(gymnasium_envs(self._env), state["moments"], strict=False):
+            wrappers.write_moments(env.task, moments)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_workers": None, "_original": None}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        older = {f"_{name}": value for name, value in FIRST_RULES.items()}
-        self.__dict__.update(older | {"_original": None} | state)
 
     def _update(self, agent_update: Any, env_update: Any) -> None:
         if isinstance(agent_update, dict | tuple | np.ndarray):
@@ -154,11 +150,11 @@ class BatchedSampler(Sampler):
         except BaseException:
             self.shutdown_worker()
             raise
-        return [rows[slot] for slot in sorted(rows)]
+        return [rows[copy] for copy in sorted(rows)]
 
     def _run_round(self, batch: Episodes, n_episodes: int, plan: Plan | None) -> None:
         """Add a round's episodes to `batch`."""
-        changes = self._original.changes() if self._original else None
+        changes = self._original.changes(self._n_workers == 1) if self._original else None
         if changes is None:
             self._start_workers()
         assert self._workers
@@ -202,7 +198,6 @@ class BatchedSampler(Sampler):
             seed=self._seed,
             first=self._episodes,
             changes=changes,
-            owns_streams=self._rules > 1,
             drawn=self._drawn,
             pace=pace,
         )

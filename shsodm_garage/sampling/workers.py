@@ -4,7 +4,6 @@ import gc
 import multiprocessing
 import os
 import pickle
-import random
 import signal
 import sys
 import threading
@@ -17,13 +16,12 @@ from multiprocessing.util import Finalize
 from typing import Any
 
 import cloudpickle
-import numpy as np
 import torch
 from garage import Environment
 from threadpoolctl import threadpool_limits
 
+from shsodm_garage.envs.changes import Call
 from shsodm_garage.envs.contract import TaskError
-from shsodm_garage.envs.edits import Call
 from shsodm_garage.sampling.mujoco.locomotion import make_group
 from shsodm_garage.sampling.rollout import Episodes, Round, rollout
 
@@ -41,21 +39,21 @@ class _WorkerTaskError(TaskError, WorkerError):
 class LocalWorker:
     """The one-worker case, in this process."""
 
-    def __init__(self, env: Environment, n_slots: int) -> None:
-        self._group = make_group(env, n_slots)
+    def __init__(self, env: Environment, n_copies: int) -> None:
+        self._group = make_group(env, n_copies)
 
     def run(self, job: Round) -> Episodes:
         return rollout(self._group, job)
 
     def gather(self, function: Callable[[Any], Any]) -> dict[int, list[Any]]:
-        return self._group.slots.gather(function)
+        return self._group.copies.gather(function)
 
     def close(self) -> None:
         self._group.close()
 
 
 class WorkerPool:
-    def __init__(self, env: Environment, n_slots: int, n_workers: int) -> None:
+    def __init__(self, env: Environment, n_copies: int, n_workers: int) -> None:
         # Forking spares each worker the import of torch, but is safe on Linux alone.
         forks = sys.platform == "linux"
         context: Any = multiprocessing.get_context("fork" if forks else "spawn")
@@ -66,7 +64,7 @@ class WorkerPool:
         self._close = Finalize(self, _close, (self._workers, self._busy), exitpriority=0)
         for number in range(n_workers):
             ours, theirs = context.Pipe()
-            arguments = (theirs, sent, n_slots, number, n_workers)
+            arguments = (theirs, sent, n_copies, number, n_workers)
             process = context.Process(target=_serve, args=arguments, daemon=True)
             process.start()
             theirs.close()
@@ -79,7 +77,7 @@ class WorkerPool:
         return episodes
 
     def gather(self, function: Callable[[Any], Any]) -> dict[int, list[Any]]:
-        return {slot: row for reply in self._ask(Call(function)) for slot, row in reply.items()}
+        return {copy: row for reply in self._ask(Call(function)) for copy, row in reply.items()}
 
     def close(self) -> None:
         self._close()
@@ -125,7 +123,7 @@ def _close(workers: dict[Connection, Any], busy: list[Connection]) -> None:
         pipe.close()
 
 
-def _serve(pipe: Connection, env: Any, n_slots: int, number: int, n_workers: int) -> None:
+def _serve(pipe: Connection, env: Any, n_copies: int, number: int, n_workers: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     # The parent still ends us as it does a daemon, but a daemon may start no process.
@@ -142,7 +140,7 @@ def _serve(pipe: Connection, env: Any, n_slots: int, number: int, n_workers: int
                     if isinstance(env, bytes):
                         env = pickle.loads(env)
                         stack.callback(env.close)
-                    group = make_group(env, n_slots)
+                    group = make_group(env, n_copies)
                     stack.callback(group.close)
                     stack.callback(signal.signal, signal.SIGTERM, lambda *_: None)
                 reply = _answer(pickle.loads(message), group, number, n_workers)
@@ -159,10 +157,7 @@ def _serve(pipe: Connection, env: Any, n_slots: int, number: int, n_workers: int
 
 def _answer(request: Round | Call, group: Any, number: int, n_workers: int) -> bytes:
     if isinstance(request, Call):
-        return cloudpickle.dumps(group.slots.gather(request))
-    if not request.owns_streams:  # Forked workers would otherwise all draw alike.
-        random.seed(request.action_seed + number)
-        np.random.seed((request.action_seed + number) % 2**32)
+        return cloudpickle.dumps(group.copies.gather(request))
     return pickle.dumps(rollout(group, request, number, n_workers), pickle.HIGHEST_PROTOCOL)
 
 

@@ -1,4 +1,4 @@
-"""One flat, typed config for each algorithm. docs/configuration.md explains the keys."""
+"""One flat, typed config for each algorithm. docs/reference/settings.md explains the keys."""
 
 import os
 from collections.abc import Mapping
@@ -34,12 +34,12 @@ Real = Annotated[float, Number]
 Positive = Annotated[float, Field(gt=0), Number]
 Fraction = Annotated[float, Field(ge=0, le=1), Number]
 
-# These say where and how long a run goes, not what it learns on the way.
-LOGISTICS = frozenset({"steps", "workers", "device", "snapshot_seconds", "preset"})
-
-
+# These say where and how long a run goes and how it is watched, not what it learns on the way.
+LOGISTICS = ("steps", "workers", "device", "snapshot_seconds", "eval_every", "eval_episodes")
+TASK_KEYS = ("env", "env_kwargs", "wrappers", "horizon")
 # These describe a policy's parts, so a run that starts from a saved policy takes them from it.
 POLICY_KEYS = ("policy", "hidden_sizes", "normalise_observations")
+MAX_EPISODES = 10**6  # In one evaluation.
 FACTORY = " (factory)"  # Ends the `env` of a task that was given in Python. No id has a space.
 
 
@@ -50,6 +50,7 @@ class BaseConfig(BaseModel):
 
     env: Annotated[str, Field(min_length=1)]
     env_kwargs: dict[str, JsonValue] = {}
+    wrappers: list[str | dict[str, dict[str, JsonValue] | None]] = []
     algo: str = "shsodm"
     estimator: Annotated[Literal["trajectory", "critic"], Lower] = "trajectory"
     preset: str = "paper"
@@ -62,6 +63,8 @@ class BaseConfig(BaseModel):
     workers: Annotated[Count, Field(le=256)] = 1
     device: Annotated[str, Field(pattern=r"^(auto|cpu|cuda(:\d+)?)$"), Lower] = "auto"
     snapshot_seconds: Annotated[float, Field(ge=0), Number] = 30.0
+    eval_every: Annotated[int, Field(ge=0, le=10**15), Number] | None = None
+    eval_episodes: Annotated[Count, Field(le=MAX_EPISODES)] = 5
     init_from: Annotated[str, Field(min_length=1), BeforeValidator(_path)] | None = None
     policy: Annotated[Literal["garage", "diagonal", "two-headed"], Lower] = "garage"
     initialisation: Annotated[Literal["orthogonal", "garage"], Lower] = "orthogonal"
@@ -95,7 +98,7 @@ class BaseConfig(BaseModel):
 
     def learning_settings(self) -> dict[str, Any]:
         """The values that two runs must share to be the same run, one longer than the other."""
-        return self.model_dump(mode="json", exclude=set(LOGISTICS))
+        return self.model_dump(mode="json", exclude={*LOGISTICS, "preset"})
 
     def changed_from(self, settings: dict[str, Any]) -> list[str]:
         """The keys at which this config departs from another's `learning_settings`."""

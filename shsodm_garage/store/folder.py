@@ -1,4 +1,4 @@
-"""A run folder on disk. docs/runs.md describes the format."""
+"""A run folder on disk. docs/reference/run-folders.md describes the format."""
 
 import json
 import os
@@ -18,7 +18,9 @@ from shsodm_garage.settings.config import FACTORY, BaseConfig
 from shsodm_garage.settings.resolve import read_values, validate
 from shsodm_garage.store import progress
 
-FORMAT_VERSION = 2
+Folder = str | os.PathLike[str]
+
+FORMAT_VERSION = 3
 CONFIG, RECORD, PROGRESS, SNAPSHOT = "config.yaml", "run.json", "progress.csv", "snapshot.pt"
 GARAGE_SNAPSHOT = "params.pkl"  # In a launcher's folder, for `Trainer.restore`.
 LOCK, PARTIAL = ".lock", ".partial"
@@ -40,6 +42,7 @@ def new_run_path(config: BaseConfig) -> Path:
 
 
 def write_atomically(path: Path, content: bytes) -> None:
+    """Whole or not at all."""
     with replacing(path) as file:
         file.write(content)
 
@@ -60,10 +63,13 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
 
 @dataclass(frozen=True)
 class RunFolder:
+    """The files of one run."""
+
     path: Path
 
     @property
     def exists(self) -> bool:
+        """Whether a run has begun here."""
         return (self.path / CONFIG).is_file()
 
     @contextmanager
@@ -85,6 +91,7 @@ class RunFolder:
             lock.release()
 
     def check_unused(self) -> None:
+        """Refuse a folder that holds anything."""
         if self.exists:
             raise UserError(
                 f"{self.path} already holds a run: continue it with `shsodm resume`, "
@@ -96,16 +103,19 @@ class RunFolder:
             raise UserError(f"{self.path} is not empty: choose another --out")
 
     def read_config(self) -> BaseConfig:
+        """The run's settings, checked."""
         if not self.exists:
             raise UserError(f"{self.path} is not a run folder: it has no {CONFIG}")
         self.read_record()  # A later format may have other keys, so refuse it first.
         return validate(read_values(self.path / CONFIG))
 
     def write_config(self, config: BaseConfig) -> None:
+        """Store every setting, resolved."""
         text = yaml_reader.dump(config.model_dump(mode="json"))
         write_atomically(self.path / CONFIG, text.encode())
 
     def read_record(self) -> dict[str, Any]:
+        """The contents of run.json."""
         path = self.path / RECORD
         if not path.exists():  # The run was stopped as it began.
             return {"format_version": FORMAT_VERSION, "finished_steps": 0, "starts": []}
@@ -122,15 +132,19 @@ class RunFolder:
         )
 
     def update_record(self, **changes: Any) -> None:
+        """Set these entries of run.json."""
         text = json.dumps(self.read_record() | changes, indent=2) + "\n"
         write_atomically(self.path / RECORD, text.encode())
 
     def has_reached(self, steps: int) -> bool:
+        """Whether the run has finished at `steps` or beyond."""
         return self.read_record()["finished_steps"] >= steps
 
     def read_progress(self) -> list[dict[str, str]]:
+        """The rows of progress.csv."""
         return progress.read_progress(self.path / PROGRESS)
 
 
 def find_runs(root: Path) -> list[RunFolder]:
+    """Every run folder at or below `root`."""
     return [RunFolder(file.parent) for file in sorted(root.rglob(CONFIG))]

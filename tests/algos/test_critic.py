@@ -24,7 +24,7 @@ from shsodm_garage import (
     TwoHeadedGaussianMLPPolicy,
     UserError,
 )
-from shsodm_garage.estimators.replayed import exploration
+from shsodm_garage.estimators.critic import exploration
 from shsodm_garage.policies import TorchPolicy
 from shsodm_garage.runs import run
 from shsodm_garage.settings.config import CRITIC_CONFIGS
@@ -140,8 +140,8 @@ def test_a_plain_garage_script_trains_and_restores(tmp_path):
 @pytest.mark.parametrize("algo", CRITIC_CONFIGS)
 def test_resume_is_exact_with_a_replay_that_has_wrapped(tmp_path, algo):
     settings = {"algo": algo, "preset": "critic", **SMALL_CRITIC, "replay_size": 300}
-    run.train(tiny_config(**settings, steps=1200), tmp_path / "whole")
-    run.train(tiny_config(**settings, steps=500), tmp_path / "part")
+    run.start(tiny_config(**settings, steps=1200), tmp_path / "whole")
+    run.start(tiny_config(**settings, steps=500), tmp_path / "part")
     run.resume(tmp_path / "part", steps=1200)
     assert results(tmp_path / "part") == results(tmp_path / "whole")
     assert {row["Step/Accepted"] for row in results(tmp_path / "whole")} == {"1"}
@@ -188,7 +188,7 @@ def test_a_settled_run_is_one_with_a_smaller_radius_noise_share_and_rate():
 def test_a_polished_run_also_has_longer_traces_less_model_and_a_lower_ceiling(monkeypatch):
     polished = trained_once(0.5)
     assert not torch.allclose(polished, trained_once(0, 0.09, 0.3, 0.9), atol=1e-4)
-    monkeypatch.setattr("shsodm_garage.estimators.replayed.critic.MODEL_WEIGHT", 0.05)
+    monkeypatch.setattr("shsodm_garage.estimators.critic.values.MODEL_WEIGHT", 0.05)
     monkeypatch.setattr(exploration, "CEILING", exploration.Schedule(0.3, 0.12, 4e5))
     assert torch.allclose(polished, trained_once(0, 0.09, 0.3, 0.9), atol=1e-4)
 
@@ -219,7 +219,7 @@ def test_the_configs_defaults_are_the_constructors():
 )
 def test_bad_settings_are_named(tmp_path, settings, message):
     with pytest.raises(UserError, match=message):
-        run.train(tiny_config(**{"preset": "critic"} | settings), tmp_path / "run")
+        run.start(tiny_config(**{"preset": "critic"} | settings), tmp_path / "run")
     assert not (tmp_path / "run").exists()
 
 

@@ -11,7 +11,7 @@ from torch.func import functional_call
 
 from shsodm_garage.envs.spaces import Choices
 from shsodm_garage.estimators import Batch, PolicyDerivatives, likelihood
-from shsodm_garage.estimators.gaussian_mlp import GaussianMLPLikelihood
+from shsodm_garage.estimators.trajectory.gaussian_mlp import GaussianMLPLikelihood
 from shsodm_garage.optim import read, write
 from shsodm_garage.policies import (
     CategoricalMLPPolicy,
@@ -97,10 +97,10 @@ def test_products_match_dense_derivatives_of_the_policy(name):
     torch.testing.assert_close(
         dense(lambda v: ours.hvp(v, outer.mul), point), curvature + scores.T * outer @ scores
     )
-    torch.testing.assert_close(dense(ours.fisher, point), fisher)
+    torch.testing.assert_close(dense(ours.fisher(), point), fisher)
     if is_closed_form:
         some = likelihood(policy, observations[::3], actions[::3])
-        torch.testing.assert_close(ours.fisher_on(slice(None, None, 3))(point), some.fisher(point))
+        torch.testing.assert_close(ours.fisher(3)(point), some.fisher()(point))
 
 
 @pytest.mark.parametrize("form", ["trajectory", "causal", "step", "phi", "zero"])
@@ -111,6 +111,9 @@ def test_products_stay_on_the_meta_device(name, form):
     actions, index = policy(observations)[0].sample(), torch.arange(6)
     batch = Batch(observations, actions, torch.ones(6), index // 3).to("meta")
     estimate = PolicyDerivatives(policy.to("meta"), batch, form)
-    for result in (estimate.hvp(estimate.gradient), estimate.likelihood.fisher(estimate.gradient)):
+    for result in (
+        estimate.hvp(estimate.gradient),
+        estimate.likelihood.fisher()(estimate.gradient),
+    ):
         assert result.is_meta
         assert result.shape == estimate.gradient.shape

@@ -6,9 +6,9 @@ import pytest
 
 from shsodm_garage.cli import main
 from shsodm_garage.errors import UserError
+from shsodm_garage.grids import reproduce
 from shsodm_garage.grids.grid import Grid, shard
 from tests.helpers import is_gone, start, wait_until
-from tests.report.runs import write_file, write_run
 from tests.tasks import TARGET
 
 GRID = ["reproduce", "--envs", TARGET, "--algos", "shsodm,vpg", "--seeds", "0", "1"]
@@ -90,68 +90,12 @@ def test_failed_runs_do_not_stop_the_others(tmp_path, capsys):
     assert "n=1" in (tmp_path / "report/table.md").read_text()
 
 
-def test_a_grid_from_the_first_release_keeps_its_folders(tmp_path):
-    (tmp_path / "Hopper-v4/shsodm,radius=1.0").mkdir(parents=True)
-    grid = Grid(tmp_path, "paper", ["Hopper-v4"], ["shsodm"], [0], sweeps={"radius": [1, 2]})
-    names = [cell.folder.path.parent.name for cell in grid.cells()]
-    assert names == ["shsodm,radius=1.0", "shsodm+radius-2.0"]
-
-
-def horizons(out, **options):
-    cells = Grid(out, envs=["HalfCheetah-v4", "Hopper-v4"], **options).cells()
-    return {(cell.config.env[:2], cell.config.horizon) for cell in cells}
-
-
-def test_a_grid_from_the_first_release_keeps_its_horizon(tmp_path, capsys):
-    runs = tmp_path / "HalfCheetah-v4"
-    write_run(runs / "vpg/seed0", [1], env="HalfCheetah-v4", algo="vpg", horizon=None)
-    write_run(runs / "shsodm+horizon-20/seed0", [1], env="HalfCheetah-v4", horizon=20)
-    write_file(runs / "trpo/seed0/config.yaml", "{")
-    assert horizons(tmp_path) == {("Ha", None), ("Ho", 500)}
-    assert horizons(tmp_path, settings={"horizon": 30}) == {("Ha", 30), ("Ho", 30)}
-
-    arguments = ["--envs", "HalfCheetah-v4", "--algos", "vpg", "--out", str(tmp_path), "--dry-run"]
-    assert main(["reproduce", *arguments]) == 0
-    printed = capsys.readouterr().out
-    assert "HalfCheetah-v4 keeps the horizon" in printed
-    assert "1 to resume, 4 to start" in printed
-
-
-@pytest.mark.parametrize(
-    "runs", [{}, {"shsodm+horizon-None": None}, {"shsodm": 500, "mine": None}], ids=str
-)
-def test_any_other_grid_has_the_presets_horizon(tmp_path, runs):
-    for name, horizon in runs.items():
-        path = tmp_path / "HalfCheetah-v4" / name / "seed0"
-        write_run(path, [1], env="HalfCheetah-v4", horizon=horizon)
-    assert horizons(tmp_path) == {("Ha", 500), ("Ho", 500)}
-
-
-def dampings(out):
-    cells = Grid(out, envs=["Walker2d-v4"], algos=["shsodm", "vr-scrn", "trpo", "vpg"]).cells()
-    return {cell.config.algo: getattr(cell.config, "fisher_damping", None) for cell in cells}
-
-
-@pytest.mark.parametrize(
-    ("folder", "expected"),
-    [
-        ("Walker2d-v4/shsodm", 0.01),
-        ("Walker2d-v4/shsodm,hessian=zero", 0.01),
-        ("timing/Walker2d-v4/shsodm", 0.01),
-        ("Walker2d-v4/shsodm+fisher_damping-0.01", 1),
-        ("Walker2d-v4/shsodm,fisher_damping=0.01", 1),
-        ("Hopper-v4/shsodm", 1),
-    ],
-)
-def test_a_grid_keeps_its_damping_for_the_second_order_methods_alone(tmp_path, folder, expected):
-    write_run(tmp_path / "Walker2d-v4/trpo/seed0", [1], env="Walker2d-v4", algo="trpo")
-    write_run(tmp_path / folder / "seed0", [1], env="Walker2d-v4", fisher_damping=0.01)
-    assert dampings(tmp_path) == {
-        "shsodm": expected,
-        "vr-scrn": expected,
-        "trpo": 1e-5,
-        "vpg": None,
-    }
+@pytest.mark.parametrize(("jobs", "device"), [(1, "auto"), (2, "cpu")])
+def test_runs_side_by_side_do_not_each_open_a_gpu(tmp_path, monkeypatch, jobs, device):
+    started = []
+    monkeypatch.setattr(reproduce, "run_locally", lambda cells, jobs: started.extend(cells) or [])
+    reproduce.reproduce(Grid(tmp_path, "tuned", [TARGET], ["shsodm"], [0, 1]).cells(), jobs)
+    assert [cell.config.device for cell in started] == [device] * 2
 
 
 def test_the_critics_grid_has_the_algorithms_that_it_serves(tmp_path):

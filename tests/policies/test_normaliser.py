@@ -1,10 +1,9 @@
 import copy
-import pickle
 
 import numpy as np
 import pytest
 import torch
-from garage.np.baselines import LinearFeatureBaseline, ZeroBaseline
+from garage.np.baselines import ZeroBaseline
 
 from shsodm_garage import SHSODM, BatchedSampler, GymnasiumEnv
 from shsodm_garage.estimators import AdvantageEstimator, MLPBaseline, NormalisedLinearBaseline
@@ -32,10 +31,18 @@ def test_statistics_are_those_of_all_batches_together():
     torch.testing.assert_close(normaliser(everything), standardised)
 
 
-def test_constant_input_stays_finite():
-    normaliser = ObservationNormaliser(1)
-    normaliser.update(torch.ones(5, 1))
-    assert normaliser(torch.tensor([[1.0], [2.0]])).tolist() == [[0], [10]]
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("value", [1.0, 0.0, -3e7, 2e-9])
+@pytest.mark.parametrize("jitters", [False, True])
+def test_a_feature_that_only_rounding_has_moved_is_ignored_until_it_varies(dtype, value, jitters):
+    constant, normaliser = torch.full((6, 1), value, dtype=dtype), ObservationNormaliser(1)
+    neighbour = constant.float().nextafter(torch.tensor(1e9)).to(dtype)
+    if jitters:
+        constant[::2] = constant[::2].nextafter(torch.tensor(1e9, dtype=dtype))
+    normaliser.update(constant)
+    assert not normaliser(torch.cat([constant, neighbour, constant + 100])).any()
+    normaliser.update(constant + 100)
+    assert normaliser(constant + 100)[0].item() == pytest.approx(1, abs=0.05)
 
 
 @pytest.mark.parametrize(("offset", "scale"), UNITS)
@@ -102,28 +109,13 @@ def test_a_skipped_first_step_leaves_the_normaliser_as_it_was():
     torch.testing.assert_close(policy.state_dict(), before)
 
 
-def test_statistics_saved_without_a_remainder_keep_their_arithmetic():
-    loaded, pickled = ObservationNormaliser(1), ObservationNormaliser(1)
-    del pickled._buffers["mean_remainder"]
-    state = pickled.state_dict()
-    loaded.load_state_dict(state)
-    observations = torch.tensor([[-1e-6], [1e-6]])
-    for normaliser in (loaded, pickle.loads(pickle.dumps(pickled))):
-        normaliser.update(observations)
-        torch.testing.assert_close(normaliser(observations), observations / (1e-12 + 1e-8) ** 0.5)
-        assert normaliser.state_dict().keys() == state.keys()
-        normaliser.load_state_dict(ObservationNormaliser(1).state_dict())
-        assert normaliser.is_unit_free
-
-
-def test_the_linear_baseline_saves_its_statistics_and_continues_garages():
+def test_the_linear_baseline_saves_its_statistics():
     observations = 50 + np.random.default_rng(0).normal(size=(30, 2))
     path = {"observations": observations, "returns": observations[:, 0] ** 2}
-    for kind in (LinearFeatureBaseline, NormalisedLinearBaseline):
-        saved, loaded = kind(ENV.spec), NormalisedLinearBaseline(ENV.spec)
-        saved.fit([path])
-        loaded.set_param_values(saved.get_param_values())
-        np.testing.assert_array_equal(loaded.predict(path), saved.predict(path))
+    saved, loaded = NormalisedLinearBaseline(ENV.spec), NormalisedLinearBaseline(ENV.spec)
+    saved.fit([path])
+    loaded.set_param_values(saved.get_param_values())
+    np.testing.assert_array_equal(loaded.predict(path), saved.predict(path))
     np.testing.assert_allclose(loaded.predict(path), path["returns"], rtol=1e-5)
 
 
@@ -139,9 +131,3 @@ def test_values_from_a_whole_batch_are_those_of_each_episode(monkeypatch):
     at_once = estimator(episodes, baseline)
     monkeypatch.setattr(MLPBaseline, "takes_whole_batches", False)
     torch.testing.assert_close(at_once, estimator(episodes, baseline), atol=1e-5, rtol=0)
-
-
-def test_the_baseline_keeps_units_if_the_policy_does():
-    baseline = MLPBaseline(ENV.spec)
-    SHSODM(ENV.spec, CategoricalMLPPolicy(ENV.spec), baseline, None)
-    assert "0.mean_remainder" not in baseline.get_param_values()["network"]

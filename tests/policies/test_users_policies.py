@@ -1,4 +1,5 @@
 import pickle
+from contextlib import nullcontext
 
 import cloudpickle
 import numpy as np
@@ -13,11 +14,10 @@ from torch import nn
 from torch.distributions import Bernoulli, Independent
 from torch.nn.utils import parametrizations, prune
 
-from shsodm_garage import PPO, SHSODM, TRPO, GymnasiumEnv, MLPBaseline
+from shsodm_garage import PPO, SHSODM, TRPO, CategoricalMLPPolicy, GymnasiumEnv, MLPBaseline
 from shsodm_garage.estimators import likelihood
 from shsodm_garage.optim import read, write
 from shsodm_garage.policies import (
-    CategoricalMLPPolicy,
     MultiCategoricalMLPPolicy,
     ObservationNormaliser,
     TwoHeadedGaussianMLPPolicy,
@@ -231,3 +231,38 @@ def test_garages_gpu_mode_is_harmless_or_named(monkeypatch):
     assert with_garages_sampler(task(), CategoricalMLPPolicy(SPEC, ()))
     with pytest.raises(TypeError, match=r"set_gpu_mode\(False\)"):
         with_garages_sampler(task(), Logits(SPEC, blank()))
+
+
+class Cube(torch.autograd.Function):
+    @staticmethod
+    def forward(context, x):
+        context.save_for_backward(x)
+        return x**3
+
+    @staticmethod
+    def backward(context, slope):
+        return 3 * slope * context.saved_tensors[0] ** 2
+
+
+class CubeOnce(Cube):
+    backward = staticmethod(torch.autograd.function.once_differentiable(Cube.backward))
+
+
+class CubeDetached(Cube):
+    @staticmethod
+    def backward(context, slope):
+        return 3 * slope * context.saved_tensors[0].detach() ** 2
+
+
+@pytest.mark.parametrize("function", [Cube, CubeOnce, CubeDetached])
+@pytest.mark.parametrize("cast", [False, True])
+def test_a_custom_function_is_refused_unless_its_second_derivative_is_right(function, cast):
+    env = GymnasiumEnv(Echo, 1)
+    policy = CategoricalMLPPolicy(env.spec, (8,))
+    policy.network[1] = Apply(lambda x: function.apply(x.float() if cast else x))
+    PPO(env.spec, policy, ZeroBaseline(env.spec), None)
+    refusal = pytest.raises(
+        TypeError, match=f"{function.__name__}Backward has no second derivative"
+    )
+    with nullcontext() if function is Cube else refusal:
+        SHSODM(env.spec, policy, ZeroBaseline(env.spec), None)

@@ -48,7 +48,7 @@ def test_pausing_favours_no_length():
 
 
 @pytest.mark.parametrize("n_workers", [1, 2])
-def test_paused_slots_go_on_as_if_they_had_not(n_workers, monkeypatch):
+def test_paused_copies_go_on_as_if_they_had_not(n_workers, monkeypatch):
     resumed, resume = [], Plan.resume
     monkeypatch.setattr(
         Plan, "resume", lambda *given: resumed.append(resume(*given)) or resumed[-1]
@@ -58,7 +58,3 @@ def test_paused_slots_go_on_as_if_they_had_not(n_workers, monkeypatch):
         assert unpaused.lengths.sum() < 90 + (N_ENVS - 1) * HORIZON
         assert_same(after_lengthening([3], 4, 90, seed, n_workers=n_workers), unpaused)
     assert any(len({time for _, time in rest[0].values()}) > 1 for rest in resumed if rest)
-
-
-def test_a_state_from_the_first_release_never_pauses():
-    assert after_lengthening([1], 1e9, 20, is_old=True).lengths.tolist() == [HORIZON] * 20

@@ -163,6 +163,8 @@ def with_sequences():
         ("tests.tasks:Endless-v0", "needs a horizon"),
         ("Hopper-v2", "Hopper-v4 replaces it"),
         ("Hoper-v4", "did you mean Hopper-v4"),
+        ("FetchReach-v4", "gymnasium_robotics:FetchReach-v4"),
+        ("Unheard-v0", "my_module:Unheard-v0"),
         ("hopper-v4", "did you mean Hopper-v4"),
         ("no_such_module:Task-v0", "no_such_module"),
         (Target(action_space=spaces.Tuple([spaces.Discrete(2)])), "Tuple"),
@@ -174,3 +176,32 @@ def with_sequences():
 def test_the_rest_is_refused_by_name(env, message):
     with pytest.raises((ValueError, TypeError), match=message):
         GymnasiumEnv(env)
+
+
+def test_a_half_line_that_excludes_zero_begins_at_the_policys_zero():
+    low, high = np.float32([5, -np.inf, -3]), np.float32([np.inf, -2, np.inf])
+    env = GymnasiumEnv(Target(action_space=spaces.Box(low, high)), 9)
+    assert env.actions.to_task([0.5, -0.5, 0.5]).tolist() == [5.5, -2.5, 0.5]
+    assert env.actions.to_task([-1, 1, -4]).tolist() == [5, -2, -3]
+    assert env.action_space.low.tolist() == [0, -np.inf, -3]
+
+
+def test_named_wrappers_apply_in_order_and_the_horizon_counts_the_policys_steps():
+    named = [{"MaxAndSkipObservation": {"skip": 3}}, {"FrameStackObservation": {"stack_size": 2}}]
+    env = copy.deepcopy(GymnasiumEnv("MountainCar-v0", 100, wrappers=named))
+    assert env.reset()[0].shape == (4,)
+    steps = [env.step(1) for _ in range(100)]
+    assert (sum(step.reward for step in steps), steps[-1].last) == (-300, True)
+
+
+@pytest.mark.parametrize(
+    ("named", "message"),
+    [
+        ({"RecordVideo": {"video_folder": "."}}, "unknown wrapper"),
+        ("os.system", "unknown wrapper"),
+        ("FrameStackObservation", "stack_size"),
+    ],
+)
+def test_a_wrapper_that_is_not_gymnasiums_or_that_writes_files_is_refused(named, message):
+    with pytest.raises(ValueError, match=message):
+        GymnasiumEnv("CartPole-v1", wrappers=[named])

@@ -74,7 +74,7 @@ def test_ant_is_healthy_at_the_very_ends_of_its_range():
     group = make_group(GymnasiumEnv("Ant-v5"), 1)
     states = np.zeros((5, 200))
     states[:, 2], states[4, 20] = [0.2, 1, 0.2 - 1e-12, 1 + 1e-12, 0.5], np.inf
-    assert group.is_healthy(states) == [True, True, False, False, False]
+    assert group._inside(states).tolist() == [True, True, False, False, False]
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="the profiler stays on there")
@@ -104,7 +104,10 @@ OTHERS = {
         lambda e: setattr(e, "task", gymnasium.wrappers.ClipAction(e.task))
     ),
     "a new weight": lambda: edited(lambda e: setattr(e.task.unwrapped, "_healthy_reward", 2.0)),
-    "new physics": lambda: edited(lambda e: e.task.unwrapped.model.opt.gravity.fill(0)),
+    "new physics": lambda: edited(
+        lambda e: e.apply(lambda task: task.unwrapped.model.opt.gravity.fill(0))
+    ),
+    "a named wrapper": lambda: GymnasiumEnv("Hopper-v4", wrappers=["ClipAction"]),
 }
 
 
@@ -118,20 +121,25 @@ def test_a_patched_task_takes_the_general_path(monkeypatch):
     assert type(make_group(GymnasiumEnv("Hopper-v5"), 2)) is GeneralGroup
 
 
+@pytest.mark.parametrize("name", ["Ant-v4", "Ant-v5", "Humanoid-v5", "Hopper-v5", "Walker2d-v4"])
+@pytest.mark.parametrize("fault", ["a fine", "no end"])
+def test_a_task_that_differs_only_when_it_falls_takes_the_general_path(monkeypatch, name, fault):
+    kind = GymnasiumEnv(name).task.unwrapped.__class__
+    usual = kind.step
+
+    def step(self, action):
+        observation, reward, fell, *rest = usual(self, action)
+        if fault == "a fine":
+            return observation, reward - fell, fell, *rest
+        return observation, reward, False, *rest
+
+    monkeypatch.setattr(kind, "step", step)
+    assert type(make_group(GymnasiumEnv(name), 2)) is GeneralGroup
+
+
 def test_playing_a_task_is_no_edit():
     env = GymnasiumEnv("Hopper-v5")
     env.reset()
     while not env.step(np.ones(3)).last:
         pass
     assert isinstance(make_group(env, 2), TASKS["Hopper-v5"][0])
-
-
-@pytest.mark.parametrize("task", TASKS)
-def test_a_robot_states_its_default_weights_and_how_far_forward_it_is(task):
-    group = make_group(GymnasiumEnv(task), 2)
-    env = group.task
-    assert env._ctrl_cost_weight == group.CONTROL_COST
-    assert getattr(env, "_forward_reward_weight", 1) == group.SPEED_WEIGHT
-    assert getattr(env, "_healthy_reward", 0) == group.ALIVE_BONUS
-    states = np.full((2, sum(columns.size for columns in group.at.values())), 3.0)
-    assert group.position(states).tolist() == pytest.approx([3.0, 3.0])

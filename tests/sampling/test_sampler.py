@@ -14,7 +14,6 @@ from shsodm_garage import BatchedSampler, CategoricalMLPPolicy, GymnasiumEnv
 from shsodm_garage import DiagonalGaussianMLPPolicy as Diagonal
 from shsodm_garage.sampling import WorkerError
 from shsodm_garage.sampling.actors import PolicyActor, TanhMLPActor, make_actor
-from shsodm_garage.sampling.rollout import Round, rollout
 from tests.sampling.scripted import assert_same
 from tests.tasks import TARGET
 
@@ -147,15 +146,9 @@ def test_killed_worker_is_noticed_while_another_is_busy():
     assert not multiprocessing.active_children()
 
 
-def test_a_round_takes_any_group():
-    class Counting:
-        def reset(self, slot, seed):
-            return np.array([seed, 0])
-
-        def step(self, actions, live):
-            return np.full((len(actions), 2), 0.5), np.ones(len(actions)), {}
-
-    actor = make_actor(Diagonal(GymnasiumEnv(TARGET).spec))
-    episodes = rollout(Counting(), Round(actor, 0, [7, 8, 9], 2, 2))
-    assert episodes[2].observations.tolist() == [[9, 0], [0.5, 0.5]]
-    assert [len(episodes[number].rewards) for number in range(3)] == [2, 2, 2]
+def test_batch_normalisation_is_refused_even_in_a_round_of_one_episode():
+    env = GymnasiumEnv(TARGET)
+    policy = Diagonal(env.spec)
+    policy.network.insert(0, torch.nn.BatchNorm1d(2))
+    with pytest.raises(TypeError, match="batch normalisation"):
+        BatchedSampler(policy, env).obtain_episodes(1)

@@ -2,13 +2,16 @@ import numpy as np
 import pytest
 from garage.envs import normalize
 from gymnasium.wrappers import (
+    MaxAndSkipObservation,
     NormalizeObservation,
     NormalizeReward,
     RecordEpisodeStatistics,
     TimeLimit,
+    TransformReward,
 )
 
 from shsodm_garage import GymnasiumEnv
+from shsodm_garage.envs import evaluation_copy, task_rewards
 from tests.sampling.scripted import Scripted, assert_same, returns, sample, sampling
 
 
@@ -28,7 +31,7 @@ def normalised():
 
 
 @pytest.mark.parametrize(("make", "n_workers"), [(normalised, 1), (lambda: normalised, 2)])
-def test_running_statistics_are_those_of_all_slots(make, n_workers):
+def test_running_statistics_are_those_of_all_copies(make, n_workers):
     env = GymnasiumEnv(make(), 1)
     with sampling(env, n_envs=3, n_workers=n_workers) as sampler:
         raw = np.concatenate([sampler.obtain_episodes(n).env_infos["raw"] for n in (2, 9, 5)])
@@ -68,3 +71,27 @@ def test_recorded_episodes_come_back():
 def test_garages_normaliser_is_warned_of():
     with pytest.warns(UserWarning, match="normalise_observations=True"):
         sample(normalize(GymnasiumEnv(Far, 1), normalize_obs=True), 1)
+
+
+def test_the_tasks_own_rewards_are_kept_beside_the_normalised_ones():
+    def make():
+        doubled = TransformReward(Scripted(3), lambda reward: 2 * reward)
+        return MaxAndSkipObservation(TransformReward(NormalizeReward(doubled), np.sign), 2)
+
+    env = GymnasiumEnv(make, 4)
+    batch = sample(env, 2)
+    assert (set(batch.rewards), set(task_rewards(batch))) == ({2}, {12})
+    env.reset()
+    assert env.step(0).env_info["reward_before_normalising"] == 12
+
+
+@pytest.mark.parametrize("make", [normalised, lambda: normalised])
+def test_a_copy_for_evaluation_keeps_the_statistics_as_they_are(make):
+    env = GymnasiumEnv(make(), 1)
+    sample(env, 9)
+    mean, var = env.task.obs_rms.mean.item(), env.task.obs_rms.var.item()
+    batch = sample(evaluation_copy(env), 40, n_envs=2)
+    expected = (batch.env_infos["raw"] - mean) / var**0.5
+    np.testing.assert_allclose(batch.observations.ravel(), expected, atol=1e-4)
+    sample(env, 1)
+    assert env.task.obs_rms.count == pytest.approx(20, abs=0.01)

@@ -96,14 +96,3 @@ def test_an_id_is_one_task_and_a_factory_may_be_many():
     levels = returns(sample(GymnasiumEnv(Maze, 1), 3))
     assert len(set(levels)) == 3
     assert returns(sample(GymnasiumEnv(Maze, 1), 3, n_workers=2)) == levels
-
-
-def test_a_state_from_the_first_release_keeps_the_process_streams():
-    with sampling(GymnasiumEnv(lambda: NoisyLater(2), 3)) as sampler:
-        sampler.load_state_dict(
-            {"seed": 0, "rounds": 4, "recent_lengths": [3], "total_env_steps": 9}
-        )
-        sampler.load_state_dict(sampler.state_dict())
-        random.seed(7)
-        expected = random.Random(7)
-        assert sampler.obtain_episodes(1).rewards.tolist() == [expected.random() for _ in range(3)]

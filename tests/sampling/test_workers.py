@@ -25,7 +25,7 @@ class Lodger(Scripted):
         return 0.0
 
     def pay(self, action):
-        if self.fails:  # Once all have moved in, one slot raises and any other worker is busy.
+        if self.fails:  # Once all have moved in, one copy raises and any other worker is busy.
             while len(files := sorted(self.folder.iterdir())) < 2:
                 time.sleep(0.01)
             if self.file == files[0] or not multiprocessing.parent_process():
@@ -39,7 +39,7 @@ class Lodger(Scripted):
 
 
 @pytest.mark.parametrize("n_workers", [1, 2])
-def test_slots_are_closed_once_however_sampling_ends(n_workers, tmp_path):
+def test_copies_are_closed_once_however_sampling_ends(n_workers, tmp_path):
     sample(GymnasiumEnv(lambda: Lodger(tmp_path, False), 1), 4, n_workers=n_workers)
     assert list(tmp_path.iterdir()) == []
     with pytest.raises(RuntimeError, match="boiler"):

@@ -5,6 +5,7 @@ observations and the ends. Rewards and infos are computed for a whole round at o
 """
 
 from collections.abc import Callable
+from contextlib import closing
 from typing import Any
 
 import mujoco
@@ -38,10 +39,9 @@ class Locomotion(GeneralGroup):
     INFO_V4: str  # The keys of `terms` that an info has, between spaces.
     INFO_V5: str
 
-    def __init__(self, env: GymnasiumEnv, n_slots: int) -> None:
+    def __init__(self, env: GymnasiumEnv, n_copies: int) -> None:
         super().__init__(env)
-        task: Any = env.task.unwrapped
-        self.task, self._task_id = task, env.task_id
+        self.task = task = self.copies.get(0, 0).env.task.unwrapped
         self.version = int(type(task).__module__[-1])
         self._to_controls, self._frames = env.actions.to_task_flat, task.frame_skip
         self.at, width = {}, 0
@@ -53,7 +53,7 @@ class Locomotion(GeneralGroup):
         self._is_clipped = np.isfinite(self._clips).any()
         self._vital, self._floor, self._ceiling = _spread(self.vitals())
         self._can_fall = self.setting("terminate_when_unhealthy", False)
-        self._views = [[np.zeros(width)]] * n_slots
+        self._views = [[np.zeros(width)]] * n_copies
         self._all_views: dict[int, list[np.ndarray]] = {}  # By the number of rows.
         self._data: dict[int, tuple[Any, memoryview, slice]] = {}
         self._firsts: dict[int | None, np.ndarray] = {}
@@ -73,10 +73,6 @@ class Locomotion(GeneralGroup):
     def place(self, states: np.ndarray) -> np.ndarray:
         """The point whose speed is rewarded, (N, DIRECTIONS)."""
         return states[:, : self.DIRECTIONS]
-
-    def position(self, states: np.ndarray) -> np.ndarray:
-        """How far forward that point is, (N,)."""
-        return self.place(states)[:, 0]
 
     def control_cost(self, controls: np.ndarray) -> np.ndarray:
         weight = self.setting("ctrl_cost_weight", self.CONTROL_COST)
@@ -115,37 +111,35 @@ class Locomotion(GeneralGroup):
             np.minimum(np.maximum(observations, low, out=observations), high, out=observations)
         return observations
 
-    def is_healthy(self, states: np.ndarray) -> list[bool]:
-        return self._inside(states).tolist()
-
-    def reset(self, slot: int, seed: int, number: int | None = None) -> np.ndarray:
-        observation = super().reset(slot, seed, number)
-        if slot not in self._data:
-            task = self.envs[slot].task.unwrapped
+    def reset(self, copy: int, seed: int, number: int | None = None) -> np.ndarray:
+        observation = super().reset(copy, seed, number)
+        if copy not in self._data:
+            task = self.envs[copy].task.unwrapped
             data, size = task.data, task.model.nu
-            self._model = task.model  # Any slot's will do, and one for all spares the cache.
-            self._data[slot] = data, data.ctrl.data, slice(slot * size, (slot + 1) * size)
-            self._views[slot] = [getattr(data, field).reshape(-1) for field in self.FIELDS]
+            self._model = task.model  # Any copy's will do, and one for all spares the cache.
+            self._data[copy] = data, data.ctrl.data, slice(copy * size, (copy + 1) * size)
+            self._views[copy] = [getattr(data, field).reshape(-1) for field in self.FIELDS]
             self._all_views.clear()
-        self._firsts[number] = np.concatenate(self._views[slot])
+        self._firsts[number] = np.concatenate(self._views[copy])
         return observation
 
     def advance(self, actions: np.ndarray, live: list[int]) -> Transition:
         controls = self._controls(actions).astype(float).ravel().data
         model, frames, needs_forces = self._model, self._frames, "cfrc_ext" in self.at
-        for slot in live:
-            data, control, span = self._data[slot]
+        for copy in live:
+            data, control, span = self._data[copy]
             control[:] = controls[span]
             mujoco.mj_step(model, data, frames)
             if needs_forces:
                 mujoco.mj_rnePostConstraint(model, data)
         states, ended = self._states(len(actions)), {}
         if self._can_fall:
-            healthy = self.is_healthy(states)
-            ended = {slot: StepType.TERMINAL for slot in live if not healthy[slot]}
+            healthy = self._inside(states).tolist()
+            ended = {copy: StepType.TERMINAL for copy in live if not healthy[copy]}
         return self.observe(states), states, ended
 
     def step(self, actions: np.ndarray, live: list[int]) -> Transition:
+        """As `advance`, with the rewards themselves."""
         before = self.place(self._states(len(actions)))
         with profiler_off():
             observations, states, ended = self.advance(actions, live)
@@ -162,16 +156,29 @@ class Locomotion(GeneralGroup):
         return terms["reward"], {key: (None, terms[key]) for key in keys.split()}
 
     def is_faithful(self) -> bool:
-        """Try a few steps both ways, as a patch or a later Gymnasium may have changed the task."""
+        """Try it both ways, as a patch or a later Gymnasium may have changed the task.
+
+        One trial is long enough to meet the ground. Each other starts past one end of one of the
+        robot's `vitals`, so that it falls in every way that it can.
+        """
         actions = np.linspace(-1, 1, self.task.model.nu, dtype=np.float32)[None]
+        bounds = zip(self._vital, self._floor - 0.1, self._ceiling + 0.1, strict=True)
+        falls = [(at, end, 1) for at, *ends in bounds for end in ends if np.isfinite(end)]
 
         def trail(step: Callable[[np.ndarray, list[int]], Transition]) -> np.ndarray:
-            self.reset(0, 0)
-            steps = [step(actions, [0]) for _ in range(10)]
-            return np.concatenate([[*seen[0], *paid, len(ended)] for seen, paid, ended in steps])
+            steps, task = [], self.task
+            for column, value, length in [(0, 0.0, 40), *falls]:
+                self.reset(0, 0)
+                state = task.state_vector()
+                state[column] = value
+                task.set_state(*np.split(state, [task.model.nq]))
+                steps += [step(actions, [0]) for _ in range(length)]
+            return np.concatenate(
+                [[*seen[0], *paid, end.get(0) is StepType.TERMINAL] for seen, paid, end in steps]
+            )
 
-        ours, theirs = trail(self.step), trail(super().advance)
-        self.close()
+        with closing(self):
+            ours, theirs = trail(self.step), trail(super().advance)
         return ours.shape == theirs.shape and np.allclose(ours, theirs, rtol=1e-9, atol=1e-12)
 
     def _controls(self, actions: np.ndarray) -> np.ndarray:

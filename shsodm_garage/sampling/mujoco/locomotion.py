@@ -1,16 +1,19 @@
 """Gymnasium's locomotion tasks, each described once for `-v4` and `-v5`."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from garage import Environment
 from gymnasium.wrappers import OrderEnforcing, TimeLimit
 
+from shsodm_garage.envs.contract import is_vector
 from shsodm_garage.envs.environment import GymnasiumEnv
-from shsodm_garage.envs.source import FromId
+from shsodm_garage.envs.makers import FromId
 from shsodm_garage.envs.survey import layers
 from shsodm_garage.sampling.groups import GeneralGroup
 from shsodm_garage.sampling.mujoco.direct import ANY, Locomotion, Range
+from shsodm_garage.sampling.vector import VectorGroup
 
 LINE = "x_position x_velocity"
 PLANE = f"{LINE} y_position y_velocity distance_from_origin"
@@ -114,12 +117,8 @@ class Humanoid(Locomotion):
     def place(self, states: np.ndarray) -> np.ndarray:
         """The centre of mass."""
         masses = self.task.model.body_mass
-        if self._task_id != "Humanoid-v4":
-            places = states.take(self.at["xipos"], 1)
-            return np.einsum("b,nbj->nj", masses, places)[:, :2] / masses.sum()
-        # Summed in the order that the published runs were, which differs in the last bit.
-        moments = [(states.take(axis, 1) * masses).sum(1) for axis in self.at["xipos"].T[:2]]
-        return np.stack(moments, 1) / masses.sum()
+        places = states.take(self.at["xipos"], 1)
+        return np.einsum("b,nbj->nj", masses, places)[:, :2] / masses.sum()
 
     def control_cost(self, controls: np.ndarray) -> np.ndarray:
         return super().control_cost(controls.astype(np.float64))
@@ -156,17 +155,21 @@ _BY_MODULE = {f"gymnasium.envs.mujoco.{module}": robot for robot, module in TASK
 
 def family(env: Environment) -> type[Locomotion] | None:
     """The description of `env`, if it is one of these tasks made by id, unwrapped and unedited."""
-    if type(env) is not GymnasiumEnv or not isinstance(env.source.maker, FromId):
+    if type(env) is not GymnasiumEnv or not isinstance(env.recorder.maker, FromId):
         return None
     *wrappers, task = layers(env.task)
-    is_plain = all(type(wrapper) in (TimeLimit, OrderEnforcing) for wrapper in wrappers)
-    if not is_plain or env.source.journal.count or task.render_mode == "human":
+    is_plain = all(wrapper.__class__ in (TimeLimit, OrderEnforcing) for wrapper in wrappers)
+    if not is_plain or env.recorder.journal.count or task.render_mode == "human":
         return None
     return _BY_MODULE.get(type(task).__module__)
 
 
-def make_group(env: Environment, n_slots: int) -> GeneralGroup:
-    """The direct path where it applies, and else the general one."""
-    general = GeneralGroup(env)  # First, since it looks for edits.
+def make_group(env: Environment, n_copies: int) -> GeneralGroup:
+    """The direct path where it applies and gives what Gymnasium does, and else a general one."""
+    if isinstance(env, GymnasiumEnv) and is_vector(env.task):
+        return VectorGroup(env)
     robot = family(env)
-    return robot(env, n_slots) if robot and robot(env, 1).is_faithful() else general
+    with suppress(AttributeError, TypeError, ValueError):  # A later Gymnasium may differ.
+        if robot and robot(env, 1).is_faithful():
+            return robot(env, n_copies)
+    return GeneralGroup(env)

@@ -1,0 +1,1 @@
+"""g, H·v and F·v from the likelihoods of a batch's own episodes."""

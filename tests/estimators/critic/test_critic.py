@@ -1,0 +1,132 @@
+import pickle
+
+import akro
+import numpy as np
+import pytest
+import torch
+from garage import EnvSpec, EpisodeBatch, StepType
+from torch.nn import functional
+
+from shsodm_garage.estimators.critic import network
+from shsodm_garage.estimators.critic.replay import Replay
+from shsodm_garage.estimators.critic.values import lambda_returns
+from shsodm_garage.optim import NotFiniteError
+
+CPU = torch.device("cpu")
+SIZES = (5, 7, 6, 3)
+
+
+def by_autograd(weights, x):
+    *hidden, head = network.split(weights, SIZES)
+    for matrix, bias in hidden:
+        x = functional.silu(functional.layer_norm(x @ matrix.T + bias, bias.shape))
+    return x @ head[0].T + head[1]
+
+
+@pytest.mark.parametrize(("dtype", "error"), [(torch.float64, 1e-12), (torch.bfloat16, 0.03)])
+def test_the_written_out_passes_are_autograds(dtype, error):
+    torch.manual_seed(0)
+    weights = torch.randn(len(network.Network.initial_weights(SIZES))).double()
+    x, errors = torch.randn(40, 5).double(), torch.randn(40, 3).double()
+    net = network.Network(SIZES, weights.clone(), dtype)
+    features, traces = net.forward(x)
+    net.backward(features, traces, errors)
+    ours = net.outputs(features), net.gradient, net.slope(x, 2)
+
+    outputs = by_autograd(weights.requires_grad_(), x.requires_grad_())
+    (gradient,) = torch.autograd.grad(outputs, weights, errors, retain_graph=True)
+    (slopes,) = torch.autograd.grad(outputs[:, 0].sum(), x)
+    for got, exact in zip(ours, (outputs, gradient, slopes[:, -2:]), strict=True):
+        assert (got - exact).norm() < error * exact.norm()
+
+
+def test_bfloat16_needs_the_instructions(monkeypatch):
+    monkeypatch.setattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False)
+    assert network.fastest_dtype(CPU) == torch.float32
+
+
+def episodes(first, lengths, endings, offset=0.0):
+    """Observations count up from `first`, last ones included. Each step pays its observation."""
+    spans = np.split(first + np.arange(sum(lengths) + len(lengths)), np.cumsum(np.add(lengths, 1)))
+    seen = np.concatenate([span[:-1] for span in spans[:-1]]).astype(float)
+    kinds = np.array([StepType.MID] * len(seen), dtype=StepType)
+    kinds[np.cumsum(lengths) - 1] = np.array(endings, dtype=StepType)
+    return EpisodeBatch(
+        env_spec=EnvSpec(
+            akro.Box(-np.inf, np.inf, (1,), np.float64), akro.Box(-1e9, 1e9, (1,)), 99
+        ),
+        observations=seen[:, None] + offset,
+        last_observations=np.array([[span[-1] + offset] for span in spans[:-1]], float),
+        actions=-seen[:, None].astype(np.float32),
+        rewards=seen,
+        step_types=kinds,
+        lengths=np.array(lengths),
+        episode_infos={},
+        env_infos={},
+        agent_infos={},
+    )
+
+
+def test_targets_are_the_weighted_sum_of_n_step_returns():
+    replay = Replay(100)
+    endings = [StepType.TERMINAL, StepType.TIMEOUT, StepType.TERMINAL]
+    rows = replay.add(episodes(0, [3, 4, 5], endings))
+    stretch = type(rows)(*(column[:12, None] for column in rows))  # Cuts the third episode.
+    values, discount, trace = torch.linspace(7, -3, 12)[:, None], 0.9, 0.6
+    targets = lambda_returns(stretch, values, discount, trace)
+
+    def n_step(t, n):
+        last = 0 if t + n == 3 else float(values[t + n])  # The first episode is terminal.
+        return sum(discount**k * (t + k) for k in range(n)) + discount**n * last
+
+    for start, end in [(0, 3), (4, 8), (9, 11)]:
+        for t in range(start, end):
+            most = end - t
+            exact = sum((1 - trace) * trace ** (n - 1) * n_step(t, n) for n in range(1, most))
+            exact += trace ** (most - 1) * n_step(t, most)
+            assert float(targets[t]) == pytest.approx(exact, rel=1e-5)
+
+
+@pytest.mark.parametrize(("offset", "early"), [(0.0, 0), (1e12, 0), (0.0, 0.6)])
+@pytest.mark.parametrize("batches", [1, 7])
+def test_a_replayed_step_is_followed_by_its_own_successor(batches, offset, early):
+    torch.manual_seed(0)
+    replay = Replay(100)
+    for batch in range(batches):
+        replay.add(episodes(33 * batch, [1, 9, 20], [StepType.TIMEOUT] * 3, offset))
+    replay = pickle.loads(pickle.dumps(replay))
+    rows = replay.sample(500, 17, CPU, early)
+    seen, steps = replay.observations(rows.offsets)[..., 0] - offset, rows.is_step[:-1]
+    assert (seen.diff(dim=0)[steps] == 1).all()
+    assert (rows.rewards[:-1][steps] == seen[:-1][steps]).all()
+    assert (rows.actions[:-1, :, 0][steps] == -seen[:-1][steps]).all()
+    assert set(seen.flatten().tolist()) == set(range(max(0, 33 * batches - 100), 33 * batches))
+    states = replay.observations(replay.sample_states(500, CPU, early))[:, 0] - offset
+    assert not {1, 11, 32} & set((states % 33).tolist())  # Those are last observations.
+
+
+@pytest.mark.parametrize("time", [20, 100, 500])
+def test_early_draws_thin_out_exponentially_along_an_episode(time):
+    torch.manual_seed(0)
+    replay = Replay(3003)  # The ring has wrapped, and holds three whole episodes.
+    replay.add(episodes(0, [1000] * 4, [StepType.TIMEOUT] * 4))
+    plain, mixed = (replay.sample_states(40_000, CPU, early)[:, 0] % 1001 for early in (0, 0.6))
+    expected = (plain >= time).double().mean() * (0.4 + 0.6 * np.exp(-time / 100))
+    assert float((mixed >= time).double().mean()) == pytest.approx(float(expected), abs=0.01)
+
+
+def test_a_batch_larger_than_the_replay_leaves_its_end():
+    replay = Replay(100)
+    replay.add(episodes(0, [90, 90, 90], [StepType.TIMEOUT] * 3))
+    assert set(replay.sample(2000, 17, CPU).offsets.flatten().tolist()) == set(range(173, 273))
+
+
+def test_only_a_terminal_observation_may_be_broken():
+    replay = Replay(100)
+    batch = episodes(0, [2, 2], [StepType.TERMINAL, StepType.TIMEOUT])
+    batch.last_observations[0] = np.nan
+    assert replay.add(batch).offsets.isfinite().all()
+    batch.last_observations[1] = np.nan
+    with pytest.raises(NotFiniteError, match="an observation"):
+        replay.add(batch)
+    assert len(replay) == 6
