@@ -130,6 +130,13 @@ def report(arguments: argparse.Namespace) -> None:
     print(f"Report: {out / 'index.html'}")
 
 
+def migrate(arguments: argparse.Namespace) -> None:
+    from shsodm_garage.store.migrate.pickles import migrate_pickles
+
+    _find_modules(*(f"{module}:" for module in arguments.modules))
+    print("\n".join(f"Converted {x}" for x in migrate_pickles(arguments.folder)) or "Up to date.")
+
+
 def _find_modules(*tasks: str | None) -> None:
     """Let a `module:Id` that the user has named find its module in the working folder.
 
@@ -264,6 +271,10 @@ def parser() -> argparse.ArgumentParser:
     add("--rows", **many, metavar="ROW", help="such as trpo 'shsodm hessian=zero as Control'")
     add("--envs", **many, metavar="TASK", help="only these tasks")
     add("--reach", **many, metavar="[TASK=]RETURN", help="count the steps to reach this return")
-    many |= {"action": "append", "dest": "curves", "metavar": ("TASK NAME FILE", "FILE")}
-    add("--curve", **many, help="another library's runs: CSVs of steps and return, or SB3 monitors")
+    curve = many | {"action": "append", "dest": "curves", "metavar": ("TASK NAME FILE", "FILE")}
+    add("--curve", **curve, help="another library's runs: CSVs of curves, or SB3's logs")
+
+    add = command("migrate", migrate, "Convert your own params.pkl files of version 0.1.")
+    add("folder", type=Path, metavar="DIR", help="a run of your own, or any folder above runs")
+    add("--modules", **many, metavar="NAME", help="in the working folder, if the pickles need any")
     return top

@@ -118,11 +118,11 @@ class _Pickler(cloudpickle.Pickler):
         anchors = {**self._anchors, id(task): "task"}
         lost = [name for name, value in state.items() if not can_copy(value, anchors)]
         if not lost:
-            return _blank, (type(task),), state, None, None, _fill
+            return _blank, (task.__class__,), state, None, None, _fill
         # Only the constructor can make these again, as with Box2D's world.
-        if not _records_its_arguments(type(task)):
+        if not _records_its_arguments(task.__class__):
             raise pickle.PicklingError(f"{lost[0]} needs arguments that EzPickle was not given")
-        arguments = (type(task), task._ezpickle_args, task._ezpickle_kwargs)
+        arguments = (task.__class__, task._ezpickle_args, task._ezpickle_kwargs)
         kept = {name: value for name, value in state.items() if name not in lost}
         return _construct, arguments, kept, None, None, _fill
 

@@ -98,12 +98,13 @@ class BoxActions(ActionMap):
         self.low, self.high = space.low.ravel(), space.high.ravel()
         scaled = (np.maximum(abs(self.low), abs(self.high)) < UNBOUNDED) & rescale
         low, high = np.where(scaled, self.low, -1), np.where(scaled, self.high, 1)
-        self.shift = np.where(~scaled & rescale, np.zeros_like(low).clip(self.low, self.high), 0)
-        self.centre, self.half_width = low / 2 + high / 2 + self.shift, high / 2 - low / 2
+        shift = np.where(~scaled & rescale, np.zeros_like(low).clip(self.low, self.high), 0)
+        self.centre, self.half_width = low / 2 + high / 2 + shift, high / 2 - low / 2
         self.is_identity = bool((self.centre == 0).all() and (self.half_width == 1).all())
-        low = np.where(scaled, -1, self.low - self.shift)
-        high = np.where(scaled, 1, self.high - self.shift)
+        low = np.where(scaled, -1, self.low - shift)
+        high = np.where(scaled, 1, self.high - shift)
         self.space = akro.Box(low.astype(np.float32), high.astype(np.float32))
+        self.space.shift = shift
 
     def to_task_flat(self, actions: np.ndarray) -> np.ndarray:
         scaled = actions if self.is_identity else self.centre + self.half_width * actions

@@ -131,6 +131,7 @@ def resume(
             if snapshot:
                 saved.snapshot = snapshot
                 saved.check_spaces(parts.env, to_train=True)
+                saved.adapt(parts.env.spec.action_space)
             trainer = RunTrainer(folder, config, parts, snapshot)
             del saved, snapshot  # A replay would be held twice.
             trainer.run(show_progress, callback)

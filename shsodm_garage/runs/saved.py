@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from garage.torch.policies.stochastic_policy import StochasticPolicy
+from torch import Tensor
 
 from shsodm_garage.envs import BoxActions, GymnasiumEnv, read_moments, write_moments
 from shsodm_garage.errors import UserError
@@ -24,6 +25,7 @@ from shsodm_garage.store.folder import (
     Folder,
     RunFolder,
 )
+from shsodm_garage.store.migrate.snapshots import shift_actions
 from shsodm_garage.store.snapshot import Best, Snapshot, Spaces, load_snapshot
 
 WARMUP_STEPS = 20_000  # A blank critic's slopes would undo what a trained policy knows.
@@ -54,8 +56,16 @@ class SavedRun:
             raise UserError(f"{self.folder.path} has no best policy: resume it, and one is kept")
         return self.snapshot.best
 
-    def load_into(self, policy: nn.Module, best: bool = False) -> None:
+    def adapt(self, actions: object) -> None:
+        """Finish converting an old snapshot, which takes the policy's action space. Call once."""
+        snapshot, shift = self.snapshot, torch.tensor(getattr(actions, "shift", 0))
+        if snapshot.spaces.action_bounds is None and shift.any():
+            best = snapshot.best._asdict() if snapshot.best else {}
+            shift_actions([snapshot.algorithm, best], shift)
+
+    def load_into(self, policy: StochasticPolicy, best: bool = False) -> None:
         """Give `policy` the last weights, or the best."""
+        self.adapt(policy._env_spec.action_space)
         try:
             policy.load_state_dict(self.best.policy if best else self.snapshot.algorithm["policy"])
         except RuntimeError as error:

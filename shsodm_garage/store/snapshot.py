@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from shsodm_garage.errors import UserError
-from shsodm_garage.store import migrate
 from shsodm_garage.store.folder import FORMAT_VERSION, SNAPSHOT, RunFolder, replacing
+from shsodm_garage.store.migrate import snapshots
 
 State = dict[str, Any]  # A part's `state_dict`, whose keys are that part's own affair.
 
@@ -77,7 +77,7 @@ def load_snapshot(folder: RunFolder, lazily: bool = False) -> Snapshot | None:
             if archive.testzip():
                 raise zipfile.BadZipFile
         stored = torch.load(path, map_location="cpu", weights_only=True, mmap=lazily)
-        state = migrate.snapshot(stored, config)
+        state = snapshots.convert(stored, config)
         typed = {
             "spaces": Spaces(**state["spaces"]),
             "best": state["best"] and Best(**state["best"]),

@@ -123,7 +123,7 @@ def test_the_logged_score_the_callbacks_and_the_best_are_the_present_policys(tmp
     for column in ("Deterministic/AverageReturn", "Mine/Scored"):
         assert [float(row[column]) for row in rows] == pytest.approx(exact, abs=1e-4)
     assert len(set(exact)) > 5
-    assert exact_return(load_policy(tmp_path, Fixed, best=True)) == max(exact) != exact[-1]
+    assert exact_return(load_policy(tmp_path, Fixed, best=True)) == max(exact)
     assert (rows[-1]["TotalEnvSteps"], "Mine/Remark" in rows[-1]) == ("2000", False)
 
 

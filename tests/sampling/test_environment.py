@@ -143,7 +143,7 @@ def test_copy_keeps_changes_to_a_mujoco_task():
     env = GymnasiumEnv(gymnasium.make("Hopper-v5"))
     task = env.task.unwrapped
     task.model.opt.gravity[2], task.model.body_mass[1], task._healthy_reward = -1.6, 9, 7.0
-    twin, rewards = copy.deepcopy(env), []
+    twin, rewards = pickle.loads(pickle.dumps(env)), []
     for each in (env, twin):
         each.seed(0)
         each.reset()

@@ -1,7 +1,4 @@
-"""Converts a snapshot of an earlier format, once, as it is read. No other file knows a format.
-
-Configs, records and curves of every format are read as they are: formats have only added keys.
-"""
+"""Snapshots of formats 1 and 2."""
 
 from typing import Any
 
@@ -12,7 +9,7 @@ from shsodm_garage.settings.config import BaseConfig
 State = dict[str, Any]
 
 
-def snapshot(state: State, config: BaseConfig) -> State:
+def convert(state: State, config: BaseConfig) -> State:
     """Any snapshot's contents, as today's format has them."""
     if state.pop("format_version", None):
         return state
@@ -25,7 +22,7 @@ def snapshot(state: State, config: BaseConfig) -> State:
         best |= {"score": best.pop("return"), "is_deterministic": False}
     sampler = state.get("sampler") and _sampler(state["sampler"])
     state |= {"spaces": spaces, "best": best, "sampler": sampler}
-    _convert_normalisers(state)
+    convert_normalisers(state)
     return state
 
 
@@ -50,7 +47,7 @@ def _normalise_linear_baseline(algorithm: State) -> None:
         algorithm["baseline"] = {"coefficients": coefficients, "normaliser": normaliser}
 
 
-def _convert_normalisers(state: Any) -> None:
+def convert_normalisers(state: Any) -> None:
     """One with no remainder added 1e-8 to its variance. Holding that, it is the same function."""
     if isinstance(state, list):
         state = dict(enumerate(state))
@@ -61,4 +58,18 @@ def _convert_normalisers(state: Any) -> None:
         if prefix != key and f"{prefix}count" in state and f"{prefix}mean_remainder" not in state:
             state[key] = value + 1e-8
             state[f"{prefix}mean_remainder"] = value.new_zeros(2, len(value))
-        _convert_normalisers(value)
+        convert_normalisers(value)
+
+
+def shift_actions(state: Any, shift: torch.Tensor) -> None:
+    """Move a state's actions by −`shift`, in place: its policies' means, and those it has taken.
+
+    Before format 3, a policy's 0 was the task's 0 even on a half-line that excludes it.
+    """
+    for key, value in (state if isinstance(state, dict) else dict(enumerate(state))).items():
+        if key == "policy":
+            [x for name, x in value.items() if "bias" in name and "std" not in name][-1].sub_(shift)
+        elif key in ("actions", "columns"):  # A batch's, or a replay's.
+            (value if key == "actions" else value[1]).sub_(shift)
+        elif isinstance(value, dict | list):
+            shift_actions(value, shift)
