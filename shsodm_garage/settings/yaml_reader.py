@@ -1,23 +1,23 @@
-"""YAML as people type and save it.
+"""YAML, within limits on its size, and with the words that people type for booleans and None."""
 
-PyYAML follows YAML 1.1, where `1e-3` is text, `010` is 8 and a repeated key wins in silence. So
-it only parses here, and this module decides what the scalars mean.
-"""
-
+import io
 import json
 import re
 from itertools import count
 from pathlib import Path
 from typing import Any
 
-import yaml
+from ruamel.yaml import YAML, SafeConstructor, SafeRepresenter, ScalarNode, YAMLError
+from ruamel.yaml.composer import MaxDepthExceededError
+from ruamel.yaml.error import MarkedYAMLError
 
 from shsodm_garage.errors import UserError
 
 MAX_BYTES = 64 * 1024
 MAX_DEPTH = 8
 MAX_VALUES = 10_000  # After aliases are expanded.
-
+TAG = "tag:yaml.org,2002:"
+# To YAML 1.2, `no` and `None` are text, which a task would take for true.
 WORDS = {
     **dict.fromkeys(["true", "yes", "on"], True),
     **dict.fromkeys(["false", "no", "off"], False),
@@ -27,6 +27,7 @@ WORDS = {
 
 
 def read_mapping(path: Path) -> dict[str, Any]:
+    """The keys and values in a file."""
     try:
         with path.open("rb") as file:
             raw = file.read(MAX_BYTES + 1)
@@ -35,48 +36,37 @@ def read_mapping(path: Path) -> dict[str, Any]:
     if len(raw) > MAX_BYTES:
         raise UserError(f"{path} is larger than the limit of {MAX_BYTES // 1024} KiB")
     # A legacy code page does no harm in a comment; in a value, `parse` refuses it.
-    values = parse(raw.decode(json.detect_encoding(raw), errors="replace"), str(path))
+    values = parse(raw.decode(json.detect_encoding(raw), "replace"), str(path))
     if values is not None and not isinstance(values, dict):
         raise UserError(f"{path} must hold 'key: value' lines, with a space after each colon")
     return values or {}
 
 
 def parse(text: str, source: str) -> Any:
-    text = re.sub("[\u00a0\u202f]", " ", re.sub("[\ufeff\u200b]", "", text)).rstrip("\x1a")
-    text = re.sub(r"(?m)(?<=:)\t+|[ \t]+(?=\r?$|#)", " ", text)  # Tabs that indent nothing.
+    """The value that `text` spells. An error begins with `source`."""
+    yaml, seen = _yaml(), count(1)
+
+    def checked(value: Any, depth: int) -> Any:
+        if next(seen) > MAX_VALUES or depth > MAX_DEPTH:
+            raise UserError(f"{source}: aliases exceed {MAX_VALUES} values or {MAX_DEPTH} levels")
+        if isinstance(value, str) and "\ufffd" in value:
+            raise UserError(f"{source}: {value!r} is not UTF-8 or UTF-16; save it as UTF-8")
+        if isinstance(value, dict):
+            return {str(key): checked(item, depth + 1) for key, item in value.items()}
+        return [checked(item, depth + 1) for item in value] if isinstance(value, list) else value
+
+    # The library refuses tabs even where they indent nothing, and web pages have no-break spaces.
+    text = re.sub(r"(?m)(?<=:)[\t\u00a0]+|[ \t]+(?=\r?$|#)", " ", text)
     try:
-        _check_depth(text, source)
-        root = yaml.compose(text, Loader=yaml.BaseLoader)
-    except yaml.MarkedYAMLError as error:
-        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        return checked(yaml.load(text), 0)
+    except MaxDepthExceededError:
+        raise UserError(f"{source} nests deeper than the limit of {MAX_DEPTH} levels") from None
+    except MarkedYAMLError as error:
         problem = ", ".join(filter(None, [error.context, error.problem]))
         hint = "; indent with spaces, not tabs" if "'\\t'" in problem else ""
-        raise UserError(f"{source}{line}: {problem}{hint}") from None
-    except yaml.YAMLError as error:
+        raise UserError(f"{source}, line {error.problem_mark.line + 1}: {problem}{hint}") from None
+    except (YAMLError, TypeError) as error:  # The second is for a key that holds a mapping.
         raise UserError(f"{source} is not YAML text: {str(error).splitlines()[0]}") from None
-    seen = count(1)
-
-    def convert(node: yaml.Node, depth: int) -> Any:
-        where = f"{source}, line {node.start_mark.line + 1}"
-        if next(seen) > MAX_VALUES or depth > MAX_DEPTH:
-            raise UserError(f"{where}: aliases exceed {MAX_VALUES} values or {MAX_DEPTH} levels")
-        if isinstance(node, yaml.SequenceNode):
-            return [convert(item, depth + 1) for item in node.value]
-        if isinstance(node, yaml.ScalarNode):
-            if "\ufffd" in node.value:
-                raise UserError(f"{where}: {node.value!r} is not UTF-8 or UTF-16; save it as UTF-8")
-            return node.value if node.style else scalar(node.value)
-        mapping = {}
-        for key, value in node.value:
-            where = f"{source}, line {key.start_mark.line + 1}"
-            if not isinstance(key, yaml.ScalarNode):
-                raise UserError(f"{where}: a key must be a name")
-            if key.value in mapping:
-                raise UserError(f"{where}: duplicate key {key.value!r}")
-            mapping[key.value] = convert(value, depth + 1)
-        return mapping
-
-    return None if root is None else convert(root, 0)
 
 
 def scalar(text: str) -> Any:
@@ -94,21 +84,37 @@ def scalar(text: str) -> Any:
 
 def dump(values: dict[str, Any]) -> str:
     """YAML that `parse` reads back to the same values."""
-
-    class Dumper(yaml.SafeDumper):
-        def represent_str(self, data: str) -> yaml.ScalarNode:
-            quote = None if isinstance(scalar(data), str) else '"'
-            return self.represent_scalar("tag:yaml.org,2002:str", data, quote)
-
-    Dumper.add_representer(str, Dumper.represent_str)
-    return yaml.dump(values, Dumper=Dumper, sort_keys=False, default_flow_style=None)
+    _yaml().dump(values, text := io.StringIO())
+    return text.getvalue()
 
 
-def _check_depth(text: str, source: str) -> None:
-    """Before PyYAML recurses into it."""
-    depth = 0
-    for event in yaml.parse(text, Loader=yaml.BaseLoader):
-        depth += isinstance(event, yaml.CollectionStartEvent)
-        depth -= isinstance(event, yaml.CollectionEndEvent)
-        if depth > MAX_DEPTH:
-            raise UserError(f"{source} nests deeper than the limit of {MAX_DEPTH} levels")
+class _Constructor(SafeConstructor):
+    def value(self, node: ScalarNode) -> Any:
+        text = self.construct_scalar(node)
+        return text if node.style else scalar(text)
+
+
+class _Representer(SafeRepresenter):
+    def text(self, data: str) -> ScalarNode:
+        quote = None if isinstance(scalar(data), str) else '"'
+        return self.represent_scalar(TAG + "str", data, quote)
+
+    def real(self, data: float) -> ScalarNode:
+        """With a point, without which a script that uses PyYAML would take 1e-05 for text."""
+        node = self.represent_float(data)
+        node.value = re.sub(r"^(-?\d+)e", r"\1.0e", node.value)
+        return node
+
+
+for _kind in ("str", "bool", "int", "float", "timestamp", "value"):
+    _Constructor.add_constructor(TAG + _kind, _Constructor.value)
+_Representer.add_representer(str, _Representer.text)
+_Representer.add_representer(float, _Representer.real)
+
+
+def _yaml() -> YAML:
+    yaml = YAML(typ="safe", pure=True)
+    yaml.Constructor, yaml.Representer, yaml.max_depth = _Constructor, _Representer, MAX_DEPTH + 1
+    yaml.allow_unicode, yaml.sort_base_mapping_type_on_output = False, False  # type: ignore[assignment]
+    yaml.width = MAX_BYTES
+    return yaml

@@ -37,7 +37,7 @@ LAUGHS = "env_kwargs:\n  a: &a [1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1]\n" + "".join
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("seed: 1\nseed: 2", "line 3: duplicate key 'seed'"),
+        ("seed: 1\nseed: 2", 'line 3: .*duplicate key "seed"'),
         ("seed: 1\nSeed: 2", "duplicate key 'seed'"),
         ("radius: .nan", "radius: should be a finite number"),
         ("radius: NaN", "radius: should be a finite number"),
@@ -54,6 +54,8 @@ LAUGHS = "env_kwargs:\n  a: &a [1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1]\n" + "".join
         ("policy: garage", "normalise_observations needs policy: diagonal"),
         ("seed:1", "line 2"),
         ("env_kwargs:\n\ta: 1", "line 3: .*not tabs"),
+        ("env_kwargs: !!python/object/apply:os.getcwd []", "line 2: .*constructor for the tag"),
+        ("env_kwargs: {{a: [1]}: 2}", "YAML|line 2"),
         ("algo:", "algo has no value"),
         ("---\nseed: 1", "single document"),
         pytest.param("env_kwargs: " + "[" * 5000, "deeper than the limit of 8", id="deep"),
@@ -65,6 +67,22 @@ LAUGHS = "env_kwargs:\n  a: &a [1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1]\n" + "".join
 def test_refused_by_name(tmp_path, text, message):
     with pytest.raises(UserError, match=message):
         read(tmp_path, "env: Hopper-v4\n" + text)
+
+
+def test_unquoted_words_are_booleans_and_none_and_a_date_is_text():
+    values = yaml_reader.parse("[no, On, None, 'no', 2024-01-02, 1e-3, -_, 1:30]", "test")
+    assert values == [False, True, None, "no", "2024-01-02", 0.001, "-_", "1:30"]
+
+
+def test_a_value_is_read_from_utf_8_and_refused_in_a_code_page(tmp_path):
+    text = "env: Hopper-v4\nenv_kwargs: {name: café}"
+    assert read(tmp_path, text).env_kwargs == {"name": "café"}
+    with pytest.raises(UserError, match="save it as UTF-8"):
+        read(tmp_path, text.encode("cp1252"))
+
+
+def test_a_saved_config_keeps_its_order_and_spells_numbers_for_any_reader():
+    assert yaml_reader.dump({"z": 1e-5, "a": [1, 2]}) == "z: 1.0e-05\na: [1, 2]\n"
 
 
 def test_flags_override_the_file_and_the_file_the_preset(tmp_path):
