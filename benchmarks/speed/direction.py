@@ -13,8 +13,8 @@ from benchmarks.record import save_figure, save_table
 from benchmarks.speed.timing import timed_config
 from shsodm_garage.estimators import Batch, PolicyDerivatives
 from shsodm_garage.grids.grid import PAPER_ENVS, SCRN_DESCENT
-from shsodm_garage.report.figures import COLOURS
 from shsodm_garage.report.formats import Table
+from shsodm_garage.report.styles import COLOURS
 from shsodm_garage.runs.build import build
 
 REPEATS = 5

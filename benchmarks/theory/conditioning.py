@@ -9,8 +9,8 @@ from benchmarks.record import save_figure, save_table
 from shsodm_garage.optim import cubic_step
 from shsodm_garage.optim.homogeneous import Subproblem
 from shsodm_garage.optim.search import Rule
-from shsodm_garage.report.figures import COLOURS
 from shsodm_garage.report.formats import Table
+from shsodm_garage.report.styles import COLOURS
 
 DIMENSION, TOLERANCE, CAP = 1000, 1e-6, 50_000
 KAPPAS = [10**power for power in range(1, 8)]

@@ -6,8 +6,8 @@ from matplotlib.figure import Figure
 
 from benchmarks.record import save_figure, save_table
 from shsodm_garage.optim import HSODM
-from shsodm_garage.report.figures import COLOURS
 from shsodm_garage.report.formats import Table
+from shsodm_garage.report.styles import COLOURS
 
 DIMENSION, C_E, FLOOR = 10, 3.0, 1e-100
 CASES = {4: "sublinear, k^−8", 3: "linear", 2.5: "superlinear", 2: "superlinear"}

@@ -16,8 +16,8 @@ from matplotlib.figure import Figure
 from benchmarks.record import save_figure, save_table
 from benchmarks.theory.rates import C_E, DIMENSION, power, start
 from shsodm_garage.optim import HSODM, VRHSODM, BatchSchedule, cubic_step
-from shsodm_garage.report.figures import COLOURS
 from shsodm_garage.report.formats import Table
+from shsodm_garage.report.styles import COLOURS
 
 SEEDS, PERIOD = range(5), 20
 TARGETS = np.logspace(-1.5, -4, 6)

@@ -9,27 +9,25 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from shsodm_garage.report.comparisons import Standing
-from shsodm_garage.report.looks import Look, looks
-from shsodm_garage.report.series import Series, row_labels, tasks
-from shsodm_garage.report.statistics import direction_cost
+from shsodm_garage.report.series import Series, row_labels, shown_return, tasks
+from shsodm_garage.report.styles import LineStyle
 
 
-def direction_bars(series: list[Series], styles: dict[str, Look] | None = None) -> Figure:
+def direction_bars(series: list[Series], styles: dict[str, LineStyle]) -> Figure:
     """A panel a task: the time for a policy update, and the Hessian-vector products it took."""
-    envs, labels, styles = tasks(series), row_labels(series), looks(series) | (styles or {})
+    envs, labels = tasks(series), row_labels(series)
     figure, panels = _panels(labels, len(envs), 3 if len(envs) in (3, 5, 6, 9) else 2)
     times = []
     for s in series:
-        seconds, products = direction_cost(s)
-        if seconds > 0:
-            times.append(time := 1000 * seconds)
-            axes, point = panels[envs.index(s.config.env)], (time, labels.index(s.label))
-            axes.plot(*point, **styles[s.label]._asdict(), markersize=5.5)
-            text = f"{time:,.0f}" if time >= 10 else f"{time:.2g}"
-            text += "" if math.isnan(products) else f" ({round(products, 1):g} Hv)"
-            axes.annotate(text, point, (6, 0), textcoords="offset points", va="center", size=8)
+        seconds, products = s.update_cost()
+        times.append(time := 1000 * seconds)
+        axes, point = panels[envs.index(s.task)], (time, labels.index(s.label))
+        axes.plot(*point, **styles[s.label]._asdict(), markersize=5.5)
+        text = f"{time:,.0f}" if time >= 10 else f"{time:.2g}"
+        text += "" if math.isnan(products) else f" ({round(products, 1):g} Hv)"
+        axes.annotate(text, point, (6, 0), textcoords="offset points", va="center", size=8)
     # Logarithmic, since PPO's many passes over a batch take a hundred times the quickest update.
-    low, high = min(times, default=1) / 1.5, max(times, default=1)
+    low, high = min(times) / 1.5, max(times)
     for env, axes in zip(envs, panels, strict=True):
         axes.set(title=textwrap.fill(env, 24), xscale="log")
         axes.set_xlim(low, max(high * (high / low) ** 0.45, 12 * low))
@@ -40,16 +38,17 @@ def direction_bars(series: list[Series], styles: dict[str, Look] | None = None) 
     return figure
 
 
-def across_tasks(standings: dict[str, Standing], styles: dict[str, Look]) -> Figure:
+def across_tasks(standings: dict[str, Standing], styles: dict[str, LineStyle]) -> Figure:
     """The interquartile mean and the probability of improvement, each with its interval."""
     figure, (left, right) = _panels(list(standings), 2, 2)
     for place, (label, standing) in enumerate(standings.items()):
-        look = styles[label]._replace(linestyle="none")
+        style = styles[label]._replace(linestyle="none")
         for axes, estimate in ((left, standing.score), (right, standing.beaten)):
             if estimate:
-                axes.plot([estimate.low, estimate.high], [place, place], color=look.color)
-                axes.plot(estimate.mean, place, **look._asdict(), markersize=5.5)
-    left.set(xlabel="IQM of normalised final returns")
+                axes.plot([estimate.low, estimate.high], [place, place], color=style.color)
+                axes.plot(estimate.mean, place, **style._asdict(), markersize=5.5)
+    shown = shown_return([s for standing in standings.values() for s in standing.series])
+    left.set(title=f"By {shown}", xlabel="IQM of normalised final returns")
     left.locator_params(axis="x", nbins=4)
     right.set(xlabel="P(first row ends above this one)", xlim=(-0.04, 1.04))
     right.axvline(0.5, color="#888888", linewidth=0.8, zorder=1)

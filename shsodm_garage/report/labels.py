@@ -1,38 +1,39 @@
-"""Names for rows: the method, and whatever tells its variants apart."""
+"""Names for rows: the method, and whatever tells it apart from the rows beside it."""
 
 import json
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from functools import cache
-from typing import Any
 
 from shsodm_garage.errors import UserError
-from shsodm_garage.report.curves import Curve
+from shsodm_garage.report.data.curve import Curve, Settings
+from shsodm_garage.report.data.paths import without_folders
 from shsodm_garage.settings.config import CONFIGS
 from shsodm_garage.settings.resolve import resolve
 
 MAX_KEYS = 2  # Where more settings vary, a label names only its departures from the preset.
 
 
-def probes_text(count: float) -> str:
+def steps_text(count: float) -> str:
+    """A count of steps, as 300k or 1.5M."""
     return f"{count / 1e6:.3g}M" if count >= 999_500 else f"{count / 1e3:.3g}k"
 
 
-def setting_text(key: str, value: Any) -> str:
-    if key == "steps":  # In full where rounding would give two budgets one name.
-        return probes_text(value) if float(f"{value:.3g}") == value else str(value)
-    return str(value)
+def setting_text(key: str, value: object) -> str:
+    """A value as a label shows it. Steps are in full where rounding would merge two budgets."""
+    if key == "steps" and isinstance(value, int) and float(f"{value:.3g}") == value:
+        return steps_text(value)
+    return without_folders(value)
 
 
 def departures(curve: Curve) -> list[str]:
     """The keys at which a run differs from today's preset: all of them, if that is gone."""
-    preset = _preset(curve.config.preset, curve.config.env, curve.config.algo)
-    keys = curve.settings.keys() - {"steps", "preset"}
-    return [k for k in curve.settings if k in keys and curve.settings[k] != preset.get(k, ...)]
+    preset = _preset(curve.group, curve.task, curve.method) if curve.config else {}
+    return [key for key, value in curve.options.items() if value != preset.get(key, ...)]
 
 
 @cache
-def _preset(preset: str, env: str, algo: str) -> dict[str, Any]:
+def _preset(preset: str, env: str, algo: str) -> Settings:
     try:
         return resolve(preset=preset, env=env, algo=algo).learning_settings()
     except UserError:
@@ -44,49 +45,68 @@ def varied_keys(curves: Sequence[Curve], within_tasks: bool = True) -> set[str]:
     values = defaultdict(set)
     for curve in curves:
         for key, value in curve.settings.items():
-            place = curve.config.env if within_tasks else None
-            values[key, curve.config.preset, place].add(json.dumps(value, sort_keys=True))
+            place = curve.task if within_tasks else None
+            values[key, curve.group, place].add(_canonical(value))
     return {key for (key, *_), seen in values.items() if len(seen) > 1}
+
+
+def task_differences(curves: Sequence[Curve]) -> dict[str, list[str]]:
+    """Of runs on one task, whatever their methods: each one's value where the task differs."""
+    forms = [curve.task_options for curve in curves if curve.task_options]
+    values = {key: [_canonical(form.get(key)) for form in forms] for f in forms for key in f}
+    return {key: found for key, found in values.items() if len(set(found)) > 1}
+
+
+def _canonical(value: object) -> str:
+    return json.dumps(value, sort_keys=True)
 
 
 def name_rows(curves: Sequence[Curve]) -> list[str]:
     """A label for each of `curves`, which stand for one series each. On a task, none repeats."""
     families = defaultdict(list)
     for curve in curves:
-        families[_method(curve), curve.config.purpose].append(curve)
+        families[_method(curve), curve.is_timing].append(curve)
     varied = {key: _telling_keys(family) for key, family in families.items()}
+    places = {(curve.task, curve.is_timing) for curve in curves}
+    forms = {p: task_differences([c for c in curves if (c.task, c.is_timing) == p]) for p in places}
     labels = []
-    seen: Counter[tuple[str, ...]] = Counter()
+    seen: Counter[tuple[object, ...]] = Counter()
     for curve in curves:
-        key = method, purpose = _method(curve), curve.config.purpose
-        shown = varied[key]
+        key = _method(curve), curve.is_timing
+        shown, is_named = varied[key], bool(curve.row and curve.row[1])
         if len(shown - {"steps"}) > MAX_KEYS:
             shown = shown & {"steps", *departures(curve)}
-        is_named = bool(curve.row and curve.row[1])
         if curve.is_control and not is_named:  # Even alone, it must not pass for the method.
             shown = shown | {"hessian"}
+        # Rows on the task's usual form keep their labels, which join them to their other tasks.
+        for name, values in forms[curve.task, curve.is_timing].items():
+            if 2 * values.count(_canonical(curve.options.get(name))) <= len(values):
+                shown = shown | {name}
         parts = [f"{k}={setting_text(k, v)}" for k, v in curve.settings.items() if k in shown]
-        if len({other.config.preset for other in families[key]}) > 1:
-            parts.insert(0, ("" if curve.is_outside else "preset=") + curve.config.preset)
+        if len({other.group for other in families[key]}) > 1:
+            parts.insert(0, f"preset={curve.group}" if curve.config else curve.group)
         if curve.edits and not (is_named and all(other.edits for other in families[key])):
             parts.append("edited")
-        seen[place := (method, purpose, curve.config.env, *parts)] += 1
+        seen[place := (key, curve.task, *parts)] += 1
         if seen[place] > 1:
             parts.append(f"variant {seen[place]}")
-        labels.append(method + (f" ({', '.join(parts)})" if parts else ""))
+        labels.append(key[0] + (f" ({', '.join(parts)})" if parts else ""))
     return labels
 
 
 def _telling_keys(family: list[Curve]) -> set[str]:
-    """The tables give each row's probes, so a label needs them only if nothing else differs."""
-    others = {json.dumps([c.settings | {"steps": 0}, c.edits], sort_keys=True) for c in family}
+    """The tables give each row's steps, so a label needs them only if nothing else differs."""
+    others = {_canonical([c.settings | {"steps": 0}, c.edits]) for c in family}
     return varied_keys(family) - ({"steps"} if len(others) == len(family) else set())
 
 
+def marked(name: str, curve: Curve) -> str:
+    """The name with the curve's kind of return, if that is not the report's."""
+    return f"{name}, {curve.measure.value}" if curve.is_substitute else name
+
+
 def _method(curve: Curve) -> str:
-    algo = curve.config.algo
-    if curve.row and curve.row[1]:
-        return curve.row[1]
-    if curve.is_outside:
-        return f"{algo.upper()}, outside" if algo.lower() in CONFIGS else algo
-    return algo.upper()
+    name = curve.method.upper() if curve.config else curve.method
+    if not curve.config and name.lower() in CONFIGS:
+        name = f"{name.upper()}, outside"
+    return marked(curve.row[1] if curve.row and curve.row[1] else name, curve)

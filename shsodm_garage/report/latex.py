@@ -1,85 +1,91 @@
 """A table that fits a page of LaTeX's `article`, the narrowest in common use, with no package.
 
-A table that is too wide first wraps its labels, then moves each cell's bracket to a second line,
-and at last continues in another table. So does one that is too long. Each line of a cell is a row
-of the source, which keeps it plain to edit.
+LaTeX wraps the cells. A table that is still too wide or too long goes on in another.
 """
 
 import math
 import re
+import unicodedata
 from collections.abc import Iterator
+from operator import truediv
 
-from shsodm_garage.report.latex_text import escape, width, wrap
+from pylatexenc.latexencode import unicode_to_latex
 
-PAGE_WIDTH, COLUMN_GAP = 343, 8  # In points.
-# The least room for labels, beside cells of one line and of two, and the most for a header.
-LABEL_WIDTHS, HEADER_WIDTH = {False: 85, True: 58}, 80
-PAGE_LINES = 46
+# What LaTeX's own fonts can print. The commands for other characters need packages.
+PRINTABLE = re.compile(r"(?![«»ÐÞðþĄąĐđĘęĮįŉŊŋŲų])[ -~¡-žΑ-ΡΣ-Ωα-ω–—‘’“”†•…⁰⁴-⁻₀-₉€←-↓∇−√∞≈≠≤≥]")
+PAGE_WIDTH, WIDEST = 343, 66  # In points. The second is for a column of values.
+COLUMNS, PAGE_LINES = 4, 54
+END = r" \tabularnewline"  # In a ragged cell, \\ would end the line and not the row.
 
 Cells = list[list[str]]  # The header, and then the rows. The first column holds the labels.
 
 
-def tabulate(caption: str, cells: Cells) -> str:
-    groups = [""] * len(cells)
+def can_print(text: str) -> bool:
+    """Whether `escape` can do without code points."""
+    return all(map(PRINTABLE.match, unicodedata.normalize("NFC", text)))
+
+
+def escape(text: str) -> str:
+    """Any text as ASCII. A character that LaTeX's own fonts lack is shown as [U+4E2D]."""
+    text = re.sub(r"(?<![\w.-])-(?=\d)", "−", unicodedata.normalize("NFC", text))
+    text = "".join(c if PRINTABLE.match(c) else f"[U+{ord(c):04X}]" for c in text)
+    # The library leaves these alone, but they would make dashes or extend the row end before them.
+    return re.sub(r"-(?=-)|[\[*]", r"{\g<0>}", unicode_to_latex(text)).replace("|", r"\textbar{}")
+
+
+def tabulate(caption: str, cells: Cells) -> Iterator[str]:
+    """`table` environments, each with the first column and a few of the others."""
+    headings = [""] * len(cells)
     if cells[0][:2] == ["Task", "Method"]:  # A heading for each task takes no width.
-        groups, cells = [row[0] for row in cells], [row[1:] for row in cells]
-    if not any(re.search(r"\(-\d", cell) for row in cells for cell in row[1:]):
-        cells = [
-            [row[0], *(re.sub(r"(?<=[\dkM]) to (?=\d)", "–", c) for c in row[1:])] for row in cells
-        ]
-    count = max(1, len(cells[0]) - 1)
-    for pieces in range(1, count + 1):
-        size = math.ceil(count / pieces)
-        parts = [[[r[0], *r[i : i + size]] for r in cells] for i in range(1, count + 1, size)]
-        if all(_label_room(part, stack=True) >= _least(part, stack=True) for part in parts):
-            break
-    bodies = [body for part in parts for body in _tabulars(part, groups)]
-    captions = [caption, *[f"{caption} Continued."] * (len(bodies) - 1)]
-    return "\n".join(
-        "\\begin{table}[htbp]\n\\centering\n"
-        f"\\caption{{{escape(text)}}}\n"
-        f"\\smallskip\\footnotesize\\setlength{{\\tabcolsep}}{{{COLUMN_GAP // 2}pt}}\n"
-        f"{body}\n\\end{{table}}\n"
-        for text, body in zip(captions, bodies, strict=True)
-    )
+        headings, cells = [row[0] for row in cells], [row[1:] for row in cells]
+    text = caption
+    for start in range(1, len(cells[0]), COLUMNS):
+        for body in _tabulars([[r[0], *r[start : start + COLUMNS]] for r in cells], headings):
+            yield (
+                f"\\begin{{table}}[htbp]\n\\centering\n\\caption{{{escape(text)}}}\n\\smallskip"
+                f"\\footnotesize\\setlength{{\\tabcolsep}}{{3pt}}\n{body}\n\\end{{table}}\n"
+            )
+            text = f"{caption} Continued."
 
 
-def _lines(cell: str, stack: bool) -> list[str]:
-    lines = cell.replace(" (", "\n(", 1).split("\n") if stack else [cell]
-    most = 1.5 * HEADER_WIDTH if " (" in cell else HEADER_WIDTH
-    return [piece for line in lines for piece in wrap(line, most)]
-
-
-def _label_room(cells: Cells, stack: bool) -> float:
-    columns = list(zip(*cells, strict=True))[1:]
-    widths = [max(width(x) for cell in column for x in _lines(cell, stack)) for column in columns]
-    return PAGE_WIDTH - sum(widths) - COLUMN_GAP * len(widths)
-
-
-def _least(cells: Cells, stack: bool) -> float:
-    return min(LABEL_WIDTHS[stack], max(width(row[0]) for row in cells))
-
-
-def _tabulars(cells: Cells, groups: list[str]) -> Iterator[str]:
-    stack = _label_room(cells, stack=False) < _least(cells, stack=False)
-    room, blocks = _label_room(cells, stack), []
-    for label, *values in cells:
-        lines = [wrap(label, room), *(_lines(cell, stack) for cell in values)]
-        depths = range(max(map(len, lines)))
-        blocks.append([" & ".join(escape("".join(c[i : i + 1])) for c in lines) for i in depths])
-    header, *rows = blocks
-    gap = "[2pt]" if any(len(block) > 1 for block in rows) else ""
-    pages: Cells = [[]]
-    for block, group, above in zip(rows, groups[1:], groups, strict=False):
-        if pages[-1] and (len(pages[-1]) + len(block)) * (1.2 if gap else 1) > PAGE_LINES:
-            pages.append([])
-        if group and (group != above or not pages[-1]):
-            pages[-1] += [r"\noalign{\smallskip}"] if pages[-1] else []
-            heading = rf"\multicolumn{{{len(cells[0])}}}{{@{{}}l@{{}}}}{{\itshape "
-            pages[-1] += [heading + escape(x) + r"} \\" for x in wrap(group, 0.8 * PAGE_WIDTH)]
-        pages[-1] += [*(rf"{line} \\" for line in block[:-1]), rf"{block[-1]} \\{gap}"]
-    rule = r"\hline\noalign{\smallskip}"
-    top = [rf"\begin{{tabular}}{{@{{}}l{'c' * (len(cells[0]) - 1)}@{{}}}}", rule]
-    top += [*(rf"{line} \\" for line in header), rule]
+def _tabulars(cells: Cells, headings: list[str]) -> Iterator[str]:
+    labels, *columns = zip(*cells, strict=True)
+    widths = [
+        min(WIDEST, max(_width(p) for c in column for p in _phrases(c))) for column in columns
+    ]
+    widths.insert(0, min(max(map(_width, labels)), PAGE_WIDTH - sum(widths) - 6 * len(widths)))
+    header, *rows = (" & ".join(map(_cell, row, widths)) + END for row in cells)
+    pages: Cells = []
+    depth = math.inf
+    for line, row, heading, above in zip(rows, cells[1:], headings[1:], headings, strict=False):
+        lines = math.ceil(max(map(truediv, map(_width, row), widths))) + 0.5
+        if (depth := depth + lines + (heading != above)) > PAGE_LINES:
+            pages, depth, above = [*pages, []], lines, ""
+        if heading not in ("", above):
+            pages[-1].append(rf"\multicolumn{{{len(row)}}}{{@{{}}l}}{{\em {escape(heading)}}}{END}")
+        pages[-1].append(line)
+    kinds = "".join(f"p{{{width:.0f}pt}}" for width in widths)
     for page in pages:
+        top = [rf"\begin{{tabular}}{{@{{}}{kinds}@{{}}}}", r"\hline", header, r"\hline"]
         yield "\n".join([*top, *page, r"\hline", r"\end{tabular}"])
+
+
+def _width(text: str) -> float:
+    """Roughly, in points: a digit takes 4.25, and a capital or a symbol up to twice that."""
+    wide = len(re.findall("[^ (),.0-9a-lno-vx-z-]", text)) + 9 * sum(not can_print(c) for c in text)
+    return 4 * (len(text) + wide) + 2
+
+
+def _phrases(cell: str) -> list[str]:
+    return re.split(r" (?=\()", cell)
+
+
+def _cell(text: str, width: float) -> str:
+    """It breaks before a bracket, or else at a space, and at last within a word."""
+
+    def word(text: str) -> str:
+        pieces = re.findall(r"[^\W_]{1,6}[\W_]?|.", text) if _width(text) > width + 8 else [text]
+        return r"\allowbreak{}".join(map(escape, pieces))
+
+    tied = (("~" if _width(p) <= width else " ").join(map(word, p.split())) for p in _phrases(text))
+    return r"\raggedright " + " ".join(tied)

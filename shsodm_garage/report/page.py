@@ -1,8 +1,8 @@
-"""Write a report's files, and one self-contained page that holds them all."""
+"""Make a report's files, and one self-contained page that holds them all."""
 
 import base64
 import html
-import re
+import io
 import warnings
 from collections import defaultdict
 from collections.abc import Sequence
@@ -13,19 +13,12 @@ import matplotlib
 from shsodm_garage.errors import UserError, unknown
 from shsodm_garage.report import figures, tables
 from shsodm_garage.report.contents import Contents, Picture
-from shsodm_garage.report.formats import (
-    Table,
-    markdown_text,
-    to_csv,
-    to_html,
-    to_latex,
-    to_markdown,
-)
-from shsodm_garage.report.looks import Look, looks
+from shsodm_garage.report.formats import markdown_text, to_csv, to_html, to_latex, to_markdown
+from shsodm_garage.report.output import replace_report
+from shsodm_garage.report.pooling import load_series
 from shsodm_garage.report.sections import sections
 from shsodm_garage.report.selection import PUBLISHED_ROWS, parse_levels
-from shsodm_garage.report.series import Series, load_series, tasks
-from shsodm_garage.report.statistics import common_clock, with_clock
+from shsodm_garage.report.series import Series, common_clock, tasks, with_clock
 from shsodm_garage.store.folder import safe_name
 
 HEAD = """<!doctype html>
@@ -49,9 +42,8 @@ img { max-width: 100%; height: auto }
 summary { cursor: pointer; margin: .5em 0 }
 </style>
 <h1>shsodm report</h1>
-<p>A probe is one environment step. The max average return is the highest point of the training
-return averaged over seeds. The final return is the mean over the last tenth of the probes.</p>"""
-FIGURE_FILE = re.compile(r"(curves|ppo|across-tasks|direction-time)-.+\.(png|pdf)")
+<p>The max average return is the highest point of the return averaged over seeds. The final return
+is the mean over the last tenth of the environment steps.</p>"""
 
 
 def write_report(
@@ -59,60 +51,66 @@ def write_report(
     out: Path,
     *,
     x: str = "steps",
+    y: str = "training",
     rows: Sequence[str] = (),
     envs: Sequence[str] = (),
     budget: str | float | None = None,
     reach: Sequence[str | float] = (),
     curves: Sequence[Sequence[str | Path]] = (),
 ) -> str:
-    """Report on the runs under `root` into the folder `out`; return the main tables as text.
+    """Report on the runs under `root`, and return the main tables as Markdown.
 
-    `root` is one path or several. The keywords are the flags that docs/report.md describes.
+    Args:
+        root: One folder or several. A file of another library's may stand for one.
+        out: The folder to write to. Only an earlier report's own files are replaced there.
+        x: The curves' axis, "steps" or "time".
+        y: The return to show, "training" or "deterministic".
+        rows: The rows to show, in order, each as "METHOD KEY=VALUE … as NAME".
+        envs: The tasks to show.
+        budget: The steps to cut every run to, or "shortest".
+        reach: The returns to count the steps to, each as RETURN or "TASK=RETURN".
+        curves: Other libraries' runs, each as a task, a name, and files or folders.
     """
     if x not in ("steps", "time"):
         raise unknown("axis", x, ("steps", "time"))
-    everything, left_out = load_series(root, rows=rows, envs=envs, budget=budget, curves=curves)
-    levels, parts, out = parse_levels(reach, tasks(everything)), sections(everything), Path(out)
-    if x == "time" and not with_clock(everything, common_clock(everything)):
+    found, left_out = load_series(root, y=y, rows=rows, envs=envs, budget=budget, curves=curves)
+    levels, parts = parse_levels(reach, tasks(found)), sections(found)
+    if x == "time" and not with_clock(found, common_clock(found)):
         raise UserError("--x time needs the column Time/Epoch, which none of these runs has")
-    out.mkdir(parents=True, exist_ok=True)
-    for file in out.iterdir():  # An earlier report's figures may show runs that are gone.
-        if FIGURE_FILE.fullmatch(file.name):
-            file.unlink()
 
-    summary = [_pooling(everything, budget), *left_out]
+    summary = [_pooling(found, budget), *left_out]
     links = [f'<a href="#s{i}">{html.escape(part.title)}</a>' for i, part in enumerate(parts)]
     page = [HEAD, _list(summary), f"<nav>{' · '.join(links)}</nav>" if len(parts) > 1 else ""]
-    files: dict[str, list[str]] = defaultdict(list, {"table.tex": [], "direction-time.md": []})
-    styles: dict[str, Look] = {}
+    texts: dict[str, list[str]] = defaultdict(list, {"table.tex": [], "direction-time.md": []})
+    files: dict[str, bytes] = {}
     for i, section in enumerate(parts):
         contents = Contents(section, x, levels)
         results = list(contents.tables(published=not rows or PUBLISHED_ROWS in rows))
         notes, name = list(contents.notes()), safe_name(section.name)
-        styles |= looks(section.timed, styles) | looks(section.scored, styles)
         with matplotlib.rc_context(figures.STYLE | {"text.parse_math": False}):  # A $ is a $.
-            pictures = [_save(picture, out, name, notes) for picture in contents.pictures(styles)]
-        shown = [*map(_table, results[:1]), *pictures[:1], *map(_table, results[1:]), *pictures[1:]]
+            images = [_render(picture, name, files, notes) for picture in contents.pictures()]
+        shown = [*map(to_html, results[:1]), *images[:1], *map(to_html, results[1:]), *images[1:]]
         page += [f'<h2 id="s{i}">{html.escape(section.title)}</h2>', *shown, _list(notes)]
-        pooled = section.scored + [s for s in section.timed if s.config.purpose == "timing"]
+        pooled = section.scored + [s for s in section.timed if s.first.is_timing]
         for file_name, title, table in [
             ("direction-time.md", "Costs as a table", tables.direction_table(section.timed)),
             ("runs.md", "The runs in each row", tables.runs_table(pooled)),
         ]:
             if table.rows:
-                files[file_name].append(to_markdown(table))
-                page.append(f"<details><summary>{title}</summary>{_table(table)}</details>")
+                texts[file_name].append(to_markdown(table))
+                page.append(f"<details><summary>{title}</summary>{to_html(table)}</details>")
         heading = [f"## {markdown_text(section.title)}\n"] if len(parts) > 1 else []
-        files["table.md"] += [*heading, *map(to_markdown, results), _bullets(notes)]
-        files["table.tex"] += map(to_latex, results)
+        texts["table.md"] += [*heading, *map(to_markdown, results), _bullets(notes)]
+        texts["table.tex"] += map(to_latex, results)
 
     scored = {id(s.curves): s for section in parts for s in section.scored}
-    files["table.csv"] = [to_csv(tables.numbers_table(list(scored.values())))]
-    files["table.md"].append(_bullets(summary))
-    files["index.html"] = [*page, "</html>\n"]
-    for name, pieces in files.items():
-        (out / name).write_text("\n".join(filter(None, pieces)), "utf-8", errors="replace")
-    return "\n".join(filter(None, files["table.md"]))
+    texts["table.csv"] = [to_csv(tables.numbers_table(list(scored.values())))]
+    texts["table.md"].append(_bullets(summary))
+    texts["index.html"] = [*page, "</html>\n"]
+    for name, pieces in texts.items():
+        files[name] = "\n".join(filter(None, pieces)).encode(errors="replace")
+    replace_report(Path(out), files)
+    return files["table.md"].decode()
 
 
 def _pooling(everything: list[Series], budget: str | float | None) -> str:
@@ -132,24 +130,19 @@ def _list(notes: list[str]) -> str:
     return f"<ul>\n{items}</ul>" if notes else ""
 
 
-def _table(table: Table) -> str:
-    """The caption stands outside the box that scrolls on a narrow screen."""
-    caption, body = html.escape(table.caption), to_html(table._replace(caption=""))
-    return f"<figure><figcaption>{caption}</figcaption><div>{body}</div></figure>"
-
-
-def _save(picture: Picture, out: Path, section: str, notes: list[str]) -> str:
-    """Write the PDF and the PNG, and return the PNG as an HTML element."""
+def _render(picture: Picture, section: str, files: dict[str, bytes], notes: list[str]) -> str:
+    """Add the PDF and the PNG to `files`, and return the PNG as an HTML element."""
     name, figure = f"{picture.kind}-{section}", picture.figure
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        figure.savefig(out / f"{name}.pdf", metadata={"CreationDate": None})
-        figure.savefig(out / f"{name}.png", metadata={"Software": None})
+        for kind, omitted in (("pdf", "CreationDate"), ("png", "Software")):
+            figure.savefig(content := io.BytesIO(), format=kind, metadata={omitted: None})
+            files[f"{name}.{kind}"] = content.getvalue()
     if any("missing from" in str(warning.message) for warning in caught):
         notes.append(f"The font of {name}.png lacks some characters: rename the row with --rows.")
     if not picture.caption:
         return ""
-    data = base64.b64encode((out / f"{name}.png").read_bytes()).decode()
+    data = base64.b64encode(files[f"{name}.png"]).decode()
     caption, width = html.escape(picture.caption), round(110 * figure.get_figwidth())
     image = f'<img alt="{html.escape(name)}" width="{width}" src="data:image/png;base64,{data}">'
     return f"<figure>{image}<figcaption>{caption} ({html.escape(name)}.pdf)</figcaption></figure>"

@@ -1,19 +1,18 @@
-"""Which runs a report shows, under what names, and up to how many probes."""
+"""Which runs a report shows, under what names, and up to how many steps."""
 
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 from shsodm_garage.errors import UserError, unknown
-from shsodm_garage.report.curves import Curve
+from shsodm_garage.report.data.curve import Curve
 from shsodm_garage.report.labels import setting_text
 from shsodm_garage.settings import yaml_reader
 from shsodm_garage.settings.config import KEYS
-from shsodm_garage.store.sheet import plain_name
+from shsodm_garage.store.csv_reader import plain_name
 
-CONDITION = re.compile(r"([\w-]+)\s*=\s*(\[.*?\]|\{.*\}|[^\s,()]+)|\b(edited)\b")
+CONDITION = re.compile(r"([\w.-]+)\s*=\s*(\[.*?\]|\{.*\}|[^\s,()]+)|\b(edited)\b")
 SUFFIXES = {"k": 1e3, "m": 1e6}
 PUBLISHED_ROWS, SHORTEST = "published", "shortest"
 
@@ -36,27 +35,25 @@ class Row:
         }
         keys = KEYS | {"folder", "edited"}
         for key in conditions.keys() - keys:
-            raise UserError(f"--rows {text!r}: {unknown('key', key, keys)}")
+            if not key.startswith("task."):  # An attribute of what a factory made.
+                raise UserError(f"--rows {text!r}: {unknown('key', key, keys)}")
         return cls(text, plain_name(CONDITION.sub("", choice)), conditions, name.strip())
 
     def matches(self, curve: Curve) -> bool:
-        names = {"", plain_name(curve.config.algo)}
-        if curve.is_outside:
-            names |= {name + "outside" for name in names}
-        settings = curve.settings | {"seed": curve.config.seed, "edited": bool(curve.edits)}
-        return self.method in names and all(
-            _is_under(curve.path, text)
+        """Whether the run has this method, with or without its label's marks, and these values."""
+        method = self.method.removesuffix(plain_name(curve.measure.value))
+        method = method if curve.config else method.removesuffix("outside")
+        settings = {key.lower(): value for key, value in curve.settings.items()}
+        settings |= {"seed": curve.seed, "edited": bool(curve.edits)}
+        return method in ("", plain_name(curve.method)) and all(
+            curve.path.resolve().is_relative_to(Path(text).resolve())
             if key == "folder"
             else key in settings and _equals(key, settings[key], text)
             for key, text in self.conditions.items()
         )
 
 
-def _is_under(path: Path | None, folder: str) -> bool:
-    return path is not None and path.resolve().is_relative_to(Path(folder).resolve())
-
-
-def _equals(key: str, value: Any, text: str) -> bool:
+def _equals(key: str, value: object, text: str) -> bool:
     as_labelled = setting_text(key, value).lower() == text.lower()
     return as_labelled or yaml_reader.parse(text, f"--rows {key}") == value
 
@@ -65,13 +62,13 @@ def choose(
     curves: list[Curve], rows: Sequence[str], envs: Sequence[str], notes: list[str]
 ) -> list[Curve]:
     """The curves of these tasks and rows. One that fits several rows goes to the most exact."""
-    tasks = {curve.config.env for curve in curves}
+    tasks = {curve.task for curve in curves}
     envs = [name for text in envs for name in ([text] if text in tasks else text.split(","))]
     for env in set(envs) - tasks:
         raise unknown("task", env, tasks)
-    chosen = [curve for curve in curves if not envs or curve.config.env in envs]
+    chosen = [curve for curve in curves if not envs or curve.task in envs]
     if wanted := [Row.parse(text) for text in rows if text != PUBLISHED_ROWS]:
-        methods = ", ".join(sorted({curve.config.algo for curve in chosen}))
+        methods = ", ".join(sorted({curve.method for curve in chosen}))
         by_exactness = sorted(wanted, key=lambda row: (-len(row.conditions), -len(row.method)))
         found = [(c, next((row for row in by_exactness if row.matches(c)), None)) for c in chosen]
         for row in wanted:
@@ -87,9 +84,9 @@ def cut(curves: list[Curve], budgets: dict[str, int], notes: list[str]) -> list[
     """Cut each run to its task's budget. Timing runs are not compared by return, so they stay."""
     kept = []
     for curve in curves:
-        if curve.config.purpose == "timing":
+        if curve.is_timing:
             kept.append(curve)
-        elif curve.end >= (budget := budgets[curve.config.env]):
+        elif curve.end >= (budget := budgets[curve.task]):
             kept.append(curve.until(budget))
         else:
             notes.append(f"Left out {curve.name}: {curve.end:,} steps, short of {budget:,}")
@@ -97,6 +94,7 @@ def cut(curves: list[Curve], budgets: dict[str, int], notes: list[str]) -> list[
 
 
 def parse_budget(budget: str | float) -> int:
+    """The steps in a text such as 1e6 or 300k."""
     text = str(budget).strip().lower()
     try:
         steps = float(text[:-1]) * SUFFIXES[text[-1]] if text[-1:] in SUFFIXES else float(text)

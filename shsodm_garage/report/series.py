@@ -1,126 +1,128 @@
-"""Runs, grouped into series whose runs differ in their seed alone."""
+"""A series is the runs that differ in their seed alone. It gives their returns as arrays."""
 
-import json
-from collections import defaultdict
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
 
-from shsodm_garage.errors import UserError
-from shsodm_garage.report import selection
-from shsodm_garage.report.curves import Curve
+import numpy as np
+
+from shsodm_garage.report.data.curve import Clock, Curve, Measure
 from shsodm_garage.report.labels import departures, name_rows
-from shsodm_garage.report.sources import read_curves
-from shsodm_garage.settings.config import CONFIGS, BaseConfig
+from shsodm_garage.report.statistics import binned, merged
+from shsodm_garage.settings.config import CONFIGS
 from shsodm_garage.settings.resolve import PAPER_ENVS
+
+FINAL_SHARE = 0.1
+BINS = 50
 
 
 @dataclass(frozen=True)
 class Series:
+    """One cell of a table, and one line in a figure."""
+
     curves: list[Curve]
     label: str
 
     @property
-    def config(self) -> BaseConfig:
-        return self.curves[0].config
+    def first(self) -> Curve:
+        """For what the runs share."""
+        return self.curves[0]
+
+    @property
+    def task(self) -> str:
+        return self.first.task
 
     @property
     def end(self) -> int:
-        """The probes that every run has reached."""
+        """The steps that every run has reached."""
         return min(curve.end for curve in self.curves)
-
-    @property
-    def is_outside(self) -> bool:
-        return self.curves[0].is_outside
 
     @property
     def seeds(self) -> str:
         """Another library's file may not say which seed it had."""
-        return " ".join(str(c.config.seed) if c.config.seed >= 0 else "?" for c in self.curves)
+        return " ".join("?" if curve.seed is None else str(curve.seed) for curve in self.curves)
 
+    def max_returns(self) -> np.ndarray:
+        """Each run's return at the highest point of the mean curve."""
+        curves = [(curve.steps, curve.returns) for curve in self.curves]
+        config = self.first.config
+        if config and config.algo.startswith("vr-") and self.first.measure is Measure.TRAINING:
+            # Its short epochs are noisier than other methods', and would peak higher by chance.
+            curves = [merged(*curve, config.batch_size) for curve in curves]
+        ends = np.unique(np.minimum(np.concatenate([steps for steps, _ in curves]), self.end))
+        values = np.array([returns[np.searchsorted(steps, ends)] for steps, returns in curves])
+        # Every resample keeps this point. Left to find its own, each would peak above the mean.
+        return values[:, values.mean(0).argmax()]
 
-def load_series(
-    root: Path | Sequence[Path],
-    *,
-    rows: Sequence[str] = (),
-    envs: Sequence[str] = (),
-    budget: str | float | None = None,
-    curves: Sequence[Sequence[str | Path]] = (),
-) -> tuple[list[Series], list[str]]:
-    """The series under `root` in display order, and a note on each run that was left out.
+    def final_returns(self) -> np.ndarray:
+        """Each run's mean over the last tenth of the steps."""
+        return self.binned(np.array([1 - FINAL_SHARE, 1]) * self.end)[:, 0]
 
-    The keywords are the flags of `shsodm report`, which docs/report.md describes.
-    """
-    roots = [Path(root)] if isinstance(root, str | Path) else list(map(Path, root))
-    steps = None if budget in (None, selection.SHORTEST) else selection.parse_budget(budget or 0)
-    found, notes = read_curves(roots, curves)
-    where = ", ".join(map(str, roots))
-    if not found:
-        raise UserError("\n".join([f"no run under {where} has any results", *notes]))
-    found = selection.choose(found, rows, envs, notes)
-    if budget is not None:
-        scored = [s for s in pool(found, []) if s.config.purpose == "returns"]
-        ends = {s.config.env: s.end for s in sorted(scored, key=lambda s: -s.end)}
-        longest = max(curve.end for curve in found)
-        found = selection.cut(found, dict.fromkeys(ends, steps) if steps else ends, notes)
-        if not found:
-            raise UserError(f"no run reaches --budget {budget}: the longest has {longest:,} steps")
-    return pool(found, notes), notes
+    def binned(self, edges: np.ndarray, clock: Clock | None = None) -> np.ndarray:
+        """The returns between `edges`, which are steps or the clock's seconds: (seeds, bins)."""
+        axis = clock or "steps"
+        return np.array([binned(getattr(c, axis), c.returns, edges) for c in self.curves])
 
+    def profile(self, clock: Clock | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """The places of equal bins that every run covers, and the returns in them."""
+        epochs = min(int(np.searchsorted(curve.steps, self.end)) + 1 for curve in self.curves)
+        edges = np.linspace(0, self.length(clock), min(BINS, epochs) + 1)
+        # An evaluation is made at the end of the steps that it stands for.
+        delay = edges[-1] / epochs / 2 if self.first.measure is Measure.DETERMINISTIC else 0
+        return (edges[1:] + edges[:-1]) / 2 + delay, self.binned(edges, clock)
 
-def pool(curves: Sequence[Curve], notes: list[str]) -> list[Series]:
-    """Runs with other settings, another budget or other edits are other series."""
-    groups = defaultdict(list)
-    for curve in curves:
-        groups[json.dumps([curve.settings, curve.edits, curve.row], sort_keys=True)].append(curve)
-    presets = defaultdict(list)
-    for _, group in sorted(groups.items()):
-        apart = (False, "") if group[0].row else (group[0].is_outside, group[0].config.preset)
-        presets[apart].append(Series(_one_curve_a_seed(group, notes), ""))
-    return [series for preset in sorted(presets) for series in relabelled(presets[preset])]
+    def length(self, clock: Clock | None = None) -> float:
+        """Its steps, or the seconds that its quickest run took for them."""
+        axis = clock or "steps"
+        return min(np.interp(self.end, [0, *c.steps], [0, *getattr(c, axis)]) for c in self.curves)
+
+    def update_cost(self) -> tuple[float, float]:
+        """Seconds and Hessian-vector products for one policy update. NaN where none is logged."""
+        costs = [c.costs[: np.searchsorted(c.costs[:, 0], c.end) + 1, 1:] for c in self.curves]
+        seconds, products = np.ma.masked_invalid(np.concatenate(costs)).mean(0).filled(math.nan)
+        return seconds, products
 
 
 def relabelled(everyone: Sequence[Series]) -> list[Series]:
     """The series in display order, with labels that tell just these apart."""
-    labels = name_rows([series.curves[0] for series in everyone])
+    labels = name_rows([series.first for series in everyone])
     named = [Series(s.curves, label) for s, label in zip(everyone, labels, strict=True)]
-    places = {label: place for place, label in enumerate(row_labels(named))}
-    return sorted(named, key=lambda s: (task_order(s.config.env), places[s.label]))
-
-
-def _one_curve_a_seed(curves: list[Curve], notes: list[str]) -> list[Curve]:
-    """A copy is no new seed, and a run that has just begun should not cut finished ones short."""
-    by_seed: dict[Any, Curve] = {}
-    any_complete = any(curve.is_complete for curve in curves)
-    for curve in sorted(curves, key=lambda curve: -curve.end):
-        seed = curve.config.seed if curve.config.seed >= 0 else curve.returns.tobytes()
-        if any_complete and not curve.is_complete:
-            notes.append(f"Left out {curve.name}: unfinished, at {curve.end:,} steps")
-        elif by_seed.setdefault(seed, curve) is not curve:
-            notes.append(f"Left out {curve.name}: same seed as {by_seed[seed].name}")
-    return sorted(by_seed.values(), key=lambda curve: curve.config.seed)
-
-
-def task_order(env: str) -> tuple[int, str]:
-    return PAPER_ENVS.index(env) if env in PAPER_ENVS else len(PAPER_ENVS), env
-
-
-def method_order(series: Series) -> tuple[int, str]:
-    is_ours = series.config.algo in CONFIGS and not series.is_outside
-    return list(CONFIGS).index(series.config.algo) if is_ours else len(CONFIGS), series.label
+    envs, rows = tasks(named), row_labels(named)
+    return sorted(named, key=lambda s: (envs.index(s.task), rows.index(s.label)))
 
 
 def tasks(series: Sequence[Series]) -> list[str]:
-    return sorted({s.config.env for s in series}, key=task_order)
+    """The paper's in its order, and then the others."""
+    found = {s.task for s in series}
+    return [task for task in PAPER_ENVS if task in found] + sorted(found - set(PAPER_ENVS))
 
 
 def row_labels(series: Sequence[Series]) -> list[str]:
     """In the order that the user chose, or else by method, with the preset's own settings first."""
 
-    def order(s: Series) -> tuple[Any, ...]:
-        curve, (method, label) = s.curves[0], method_order(s)
+    def order(s: Series) -> tuple[int, int, tuple[bool, ...], int, str]:
+        curve = s.first
+        method = list(CONFIGS).index(curve.method) if curve.config else len(CONFIGS)
         distance = bool(curve.edits), curve.is_control, bool(departures(curve))
-        return curve.row[0] if curve.row else 0, method, distance, -s.config.steps, label
+        return curve.row[0] if curve.row else 0, method, distance, -curve.budget, s.label
 
     return list(dict.fromkeys(s.label for s in sorted(series, key=order)))
+
+
+def common_clock(series: Sequence[Series]) -> Clock:
+    """CPU time, which a busy machine does not stretch, if every run that has a clock has it."""
+    curves = [c for s in series for c in s.curves if c.seconds is not None]
+    return "seconds" if any(curve.cpu_seconds is None for curve in curves) else "cpu_seconds"
+
+
+def with_clock(series: Sequence[Series], clock: Clock) -> list[Series]:
+    """The series without their runs that lack this clock."""
+    kept = [[c for c in s.curves if getattr(c, clock) is not None] for s in series]
+    return [Series(curves, s.label) for s, curves in zip(series, kept, strict=True) if curves]
+
+
+def shown_return(series: Sequence[Series]) -> str:
+    """The kind of return of every row whose label names no other."""
+    kinds = {s.first.measure for s in series if not s.first.is_substitute}
+    kinds = kinds or {s.first.measure for s in series}
+    return kinds.pop().value if len(kinds) == 1 else "the return that each row names"

@@ -3,72 +3,62 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 
-from shsodm_garage.report.comparisons import Standing, reach_levels, standings
-from shsodm_garage.report.formats import Table
-from shsodm_garage.report.labels import probes_text
-from shsodm_garage.report.series import Series, relabelled, row_labels, tasks
-from shsodm_garage.report.statistics import (
-    Estimate,
-    direction_cost,
-    durations,
-    final_return,
-    max_average_return,
-    reach,
-)
+import numpy as np
 
-# The paper's Table 2: mean and standard deviation over 5 seeds, at 10⁷ probes, on the -v2 tasks.
-PUBLISHED = {
-    "HalfCheetah-v4": {
-        "shsodm": (2259, 217),
-        "scrn": (1115, 230),
-        "trpo": (1822, 214),
-        "vpg": (1078, 319),
-    },
-    "Walker2d-v4": {
-        "shsodm": (1630, 224),
-        "scrn": (543, 164),
-        "trpo": (1389, 265),
-        "vpg": (1024, 448),
-    },
-    "Humanoid-v4": {"shsodm": (498, 20), "scrn": (484, 43), "trpo": (458, 20), "vpg": (495, 28)},
-    "Hopper-v4": {"shsodm": (1856, 74), "scrn": (1473, 318), "trpo": (1752, 86), "vpg": (1779, 67)},
+from shsodm_garage.report.comparisons import Standing
+from shsodm_garage.report.data.curve import Clock, Measure
+from shsodm_garage.report.formats import Table
+from shsodm_garage.report.labels import steps_text
+from shsodm_garage.report.series import Series, relabelled, row_labels, shown_return, tasks
+from shsodm_garage.report.statistics import Estimate, mean_over_seeds, reach
+from shsodm_garage.settings.resolve import PAPER_ENVS
+
+# The paper's Table 2: mean and standard deviation over 5 seeds, at 10⁷ steps, on the -v2 tasks.
+TABLE_2 = {  # A column for each of `PAPER_ENVS`.
+    "shsodm": [(2259, 217), (1630, 224), (498, 20), (1856, 74)],
+    "scrn": [(1115, 230), (543, 164), (484, 43), (1473, 318)],
+    "trpo": [(1822, 214), (1389, 265), (458, 20), (1752, 86)],
+    "vpg": [(1078, 319), (1024, 448), (495, 28), (1779, 67)],
 }
+PUBLISHED = {env: {a: row[i] for a, row in TABLE_2.items()} for i, env in enumerate(PAPER_ENVS)}
 MISSING = "–"
 CLOCKS = {"seconds": "wall-clock", "cpu_seconds": "CPU"}
 
 
 def max_return_table(series: list[Series], published: bool = True) -> Table:
     """The paper's Table 2, with methods as rows so that sweeps fit."""
-    header, rows = _by_task(series, lambda s: _spread(s, max_average_return(s)))
-    algos = {s.label: s.config.algo for s in series if not s.is_outside}
+    header, rows = _by_task(series, lambda s: _spread(s, s.max_returns()))
+    algos = {s.label: s.first.method for s in series if s.first.config}
+    published &= shown_return(series) == Measure.TRAINING.value  # As the paper's figures are.
     for algo in dict.fromkeys(algos.values()) if published else ():
         figures = [PUBLISHED.get(env, {}).get(algo) for env in header[1:]]
         if any(figures):
             cells = [f"{p[0]} ± {p[1]} (n=5, 10M)" if p else MISSING for p in figures]
             last = max(i for i, row in enumerate(rows) if algos.get(row[0]) == algo)
             rows.insert(last + 1, [f"{algo.upper()}, published (-v2)", *cells])
-    caption = "Max average return ± standard deviation (seeds, probes)"
+    caption = "Max average return ± standard deviation (seeds, steps)"
     return Table(_caption(caption, series), header, rows)
 
 
 def final_return_table(series: list[Series]) -> Table:
-    caption = _caption("Final return ± standard deviation (seeds, probes)", series)
-    return Table(caption, *_by_task(series, lambda s: _spread(s, final_return(s))))
+    """Like `max_return_table`, for the final returns."""
+    caption = _caption("Final return ± standard deviation (seeds, steps)", series)
+    return Table(caption, *_by_task(series, lambda s: _spread(s, s.final_returns())))
 
 
 def interval_table(series: list[Series]) -> Table:
-    header = ["Task", "Method", "n", "Probes", "Max average return", "Final return"]
+    """Both statistics of each series, with their intervals."""
+    header = ["Task", "Method", "n", "Steps", "Max average return", "Final return"]
     rows = [
-        [s.config.env, s.label, len(s.curves), probes_text(s.end)]
-        + [interval_text(statistic(s)) for statistic in (max_average_return, final_return)]
+        [s.task, s.label, len(s.curves), steps_text(s.end)]
+        + [interval_text(mean_over_seeds(x)) for x in (s.max_returns(), s.final_returns())]
         for s in series
     ]
     return Table(_caption("Means, with 95% bootstrap intervals over seeds", series), header, rows)
 
 
-def across_tasks_table(series: list[Series], found: dict[str, Standing] | None = None) -> Table:
-    """`found` saves working out the `standings` again."""
-    found = found or standings(series)
+def across_tasks_table(series: list[Series], found: dict[str, Standing]) -> Table:
+    """The series' `standings`."""
     ends = sorted({s.end for row in found.values() for s in row.series})
     rows = [
         [label, len(row), sum(len(s.curves) for s in row)]
@@ -76,7 +66,7 @@ def across_tasks_table(series: list[Series], found: dict[str, Standing] | None =
         for label, (row, score, beaten) in found.items()
     ]
     caption = (
-        f"Across tasks, at {' or '.join(map(probes_text, ends))} probes: the interquartile mean "
+        f"Across tasks, at {' or '.join(map(steps_text, ends))} steps: the interquartile mean "
         f"(IQM) of normalised final returns, and the probability that a run of {rows[0][0]} ends "
         "above one of the row, with 95% stratified bootstrap intervals"
     )
@@ -85,21 +75,21 @@ def across_tasks_table(series: list[Series], found: dict[str, Standing] | None =
 
 
 def reach_table(
-    series: list[Series], levels: Mapping[str, float] | None = None, clock: str | None = None
+    series: list[Series], goals: Mapping[str, float], clock: Clock | None = None
 ) -> Table:
-    goals = {**reach_levels(series), **(levels or {})}
+    """The steps, or the clock's seconds, until each series gets to its task's goal."""
 
     def cell(s: Series) -> str:
-        number = _number if clock else probes_text
-        beyond = f"{number(min(durations(s, clock)) if clock else s.end)}+"
-        needed = reach(s, goals[s.config.env], clock)
+        number = _number if clock else steps_text
+        beyond = f"{number(s.length(clock))}+"
+        needed = reach(*s.profile(clock), goals[s.task])
         if math.isinf(needed.mean):
             return beyond
         return interval_text(needed, lambda x: beyond if math.isinf(x) else number(x))
 
-    header, rows = _by_task([s for s in series if s.config.env in goals], cell)
+    header, rows = _by_task([s for s in series if s.task in goals], cell)
     header[1:] = [f"{task} ({goals[task]:g})" for task in header[1:]]
-    unit = f"Seconds of {CLOCKS[clock]} time" if clock else "Probes"
+    unit = f"Seconds of {CLOCKS[clock]} time" if clock else "Steps"
     caption = f"{unit} until the mean curve reaches the return in brackets, with 95% intervals"
     caption += " (+: not within the run)" if "+" in "".join(c for r in rows for c in r[1:]) else ""
     return Table(_caption(caption, series), header, rows)
@@ -107,51 +97,57 @@ def reach_table(
 
 def numbers_table(series: list[Series]) -> Table:
     """The returns of each series, as numbers."""
-    header = ["preset", "task", "method", "n", "seeds", "probes"]
+    header = ["preset", "task", "method", "n", "seeds", "steps"]
     header += [f"{kind}_{field}" for kind in ("max", "final") for field in Estimate._fields]
     rows = []
     for s in series:
-        figures = {} if s.is_outside else PUBLISHED.get(s.config.env, {})
-        published = figures.get(s.config.algo, (math.nan, math.nan))
-        about = [s.config.preset, s.config.env, s.label, len(s.curves), s.seeds, s.end]
-        rows.append([*about, *max_average_return(s), *final_return(s), *published])
-    return Table("", [*header, "published_mean", "published_std"], rows)
+        is_like_paper = s.first.config and s.first.measure is Measure.TRAINING
+        figures = PUBLISHED.get(s.task, {}) if is_like_paper else {}
+        published = figures.get(s.first.method, (math.nan, math.nan))
+        about = [s.first.group, s.task, s.label, len(s.curves), s.seeds, s.end]
+        best, final = mean_over_seeds(s.max_returns()), mean_over_seeds(s.final_returns())
+        rows.append([*about, *best, *final, *published, s.first.measure.value])
+    return Table("", [*header, "published_mean", "published_std", "return"], rows)
 
 
 def direction_table(series: list[Series]) -> Table:
+    """What one policy update costs."""
     header = ["Task", "Method", "n", "Batch", "ms an update", "Hessian products an update"]
     rows = []
     for s in series:
-        seconds, products = direction_cost(s)
+        seconds, products = s.update_cost()
         costs = [MISSING if math.isnan(x) else f"{x:.1f}" for x in (1000 * seconds, products)]
-        rows.append([s.config.env, s.label, len(s.curves), s.curves[0].update_batch, *costs])
-    return Table(_caption("Cost of a policy update, line search included", series), header, rows)
+        rows.append([s.task, s.label, len(s.curves), s.first.update_batch, *costs])
+    caption = _caption("Cost of a policy update, line search included", series, has_returns=False)
+    return Table(caption, header, rows)
 
 
 def runs_table(series: list[Series]) -> Table:
+    """The seeds and folders behind each series."""
     rows = [
-        [s.config.env, s.label, probes_text(s.end), s.seeds, "; ".join(c.name for c in s.curves)]
+        [s.task, s.label, steps_text(s.end), s.seeds, "; ".join(c.name for c in s.curves)]
         for s in series
     ]
-    header = ["Task", "Method", "Probes", "Seeds", "Runs"]
-    return Table(_caption("The runs pooled in each row", series), header, rows)
+    header = ["Task", "Method", "Steps", "Seeds", "Runs"]
+    return Table(_caption("The runs pooled in each row", series, has_returns=False), header, rows)
 
 
 def _by_task(
     series: Sequence[Series], cell: Callable[[Series], str]
 ) -> tuple[list[str], list[list[str]]]:
     """A header and rows, with a row for each label and a column for each task."""
-    if len({(s.label, s.config.env) for s in series}) < len(series):  # As when presets are mixed.
+    if len({(s.label, s.task) for s in series}) < len(series):  # As when presets are mixed.
         series = relabelled(series)
-    envs, cells = tasks(series), {(s.label, s.config.env): cell(s) for s in series}
+    envs, cells = tasks(series), {(s.label, s.task): cell(s) for s in series}
     rows = [
         [label, *(cells.get((label, env), MISSING) for env in envs)] for label in row_labels(series)
     ]
     return ["Method", *envs], rows
 
 
-def _caption(text: str, series: Sequence[Series]) -> str:
-    presets = sorted({s.config.preset for s in series if not s.is_outside})
+def _caption(text: str, series: Sequence[Series], has_returns: bool = True) -> str:
+    text += f", by {shown_return(series)}" if has_returns else ""
+    presets = sorted({s.first.group for s in series if s.first.config})
     plural = "s" if len(presets) > 1 else ""
     return f"{text}, preset{plural} {' and '.join(presets)}." if presets else f"{text}."
 
@@ -160,9 +156,10 @@ def _number(value: float) -> str:
     return f"{value:.0f}" if abs(value) >= 9.95 else f"{value:.2g}"
 
 
-def _spread(series: Series, estimate: Estimate) -> str:
+def _spread(series: Series, returns: np.ndarray) -> str:
+    estimate = mean_over_seeds(returns)
     spread = "" if math.isnan(estimate.std) else f" ± {_number(estimate.std)}"
-    return f"{_number(estimate.mean)}{spread} (n={len(series.curves)}, {probes_text(series.end)})"
+    return f"{_number(estimate.mean)}{spread} (n={len(series.curves)}, {steps_text(series.end)})"
 
 
 def interval_text(estimate: Estimate, number: Callable[[float], str] = _number) -> str:

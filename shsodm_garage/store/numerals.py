@@ -3,11 +3,13 @@
 import re
 import unicodedata
 from collections.abc import Iterable
+from contextlib import suppress
 
 ABSENT = {"", "na", "n/a", "#n/a", "<na>", "null", "none"}
+GAPS = " '’\ufffd"  # Between thousands. The last is a code page's no-break space, once decoded.
 SPELLINGS = {
     mark: re.compile(
-        rf"[-+]?(\d*|[1-9]\d{{0,2}}([{other} '’]\d{{3}})+)([{mark}]\d*)?(e[-+]?\d+)?", re.ASCII
+        rf"[-+]?(\d*|[1-9]\d{{0,2}}([{other}{GAPS}]\d{{3}})+)([{mark}]\d*)?(e[-+]?\d+)?", re.ASCII
     )
     for mark, other in (".,", ",.")
 }
@@ -21,7 +23,6 @@ def readings(cell: str) -> dict[str, str]:
     text = unicodedata.normalize("NFKC", cell).strip().lower().replace("−", "-")
     if text in ABSENT or re.fullmatch(r"[-+]?(nan|inf|infinity)", text):
         return dict.fromkeys(SPELLINGS, "nan" if text in ABSENT else text)
-    text = re.sub(r"^\((.+)\)$|^(.+)-$", r"-\1\2", text)  # An accountant's negatives.
     return {
         mark: re.sub(rf"[^-+\de{mark}]", "", text).replace(",", ".")
         for mark, spelling in SPELLINGS.items()
@@ -30,7 +31,8 @@ def readings(cell: str) -> dict[str, str]:
 
 
 def is_number(cell: str) -> bool:
-    return any(character.isdigit() for character in cell) and bool(readings(cell))
+    """Whether the cell spells a number in digits."""
+    return cell.isdecimal() or (any(map(str.isdigit, cell)) and bool(readings(cell)))
 
 
 def decimal_mark(cells: Iterable[str]) -> str | None:
@@ -40,13 +42,10 @@ def decimal_mark(cells: Iterable[str]) -> str | None:
 
 
 def plain_number(cell: str, mark: str | None, is_count: bool) -> str:
-    """Raises ValueError, with the reason, rather than guess."""
+    """The cell as text that `float` reads. Raises ValueError rather than guess."""
     if mark == ".":
-        try:
+        with suppress(ValueError):
             float(cell)
-        except ValueError:
-            pass
-        else:
             return cell
     found = readings(cell)
     if not found:

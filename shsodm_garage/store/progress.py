@@ -5,10 +5,10 @@ from itertools import pairwise
 from pathlib import Path
 
 from shsodm_garage.errors import UserError
-from shsodm_garage.store.sheet import NoHeader, plain_name, read_sheet, read_text
+from shsodm_garage.store.csv_reader import NoHeader, plain_name, read_csv
 
 STEPS, RETURN, ITERATION = "TotalEnvSteps", "Evaluation/AverageReturn", "Evaluation/Iteration"
-EPISODES = "Evaluation/NumEpisodes"
+EPISODES, DETERMINISTIC_RETURN = "Evaluation/NumEpisodes", "Deterministic/AverageReturn"
 # The columns whose spelling can be restored. Any other column of numbers is read as it stands.
 COUNTS = (
     *(STEPS, ITERATION, EPISODES),
@@ -18,6 +18,7 @@ REALS = tuple(
     f"{group}/{name}"
     for group, names in {
         "Critic": "Error MeanValue",
+        "Deterministic": "AverageReturn StdReturn SuccessRate",
         "Evaluation": "AverageReturn AverageDiscountedReturn MaxReturn MinReturn StdReturn "
         "SuccessRate TerminationRate",
         "Policy": "Entropy",
@@ -33,18 +34,17 @@ KNOWN = {plain_name(name): name for name in (*COUNTS, *REALS)}
 def read_progress(path: Path) -> list[dict[str, str]]:
     """The whole rows in order of steps, with names and numbers spelled as a run writes them.
 
-    Titles, totals, columns of remarks and half a row left by a crash are passed over. What cannot
-    be read without a guess raises UserError.
+    A title, columns of remarks and half a row left by a crash are passed over. What cannot be
+    read without a guess raises UserError.
     """
     if not path.exists():
         twins = [file for file in path.parent.glob("*") if file.name.lower() == path.name.lower()]
         return read_progress(twins[0]) if twins and twins[0].exists() else []
     try:
-        _, lines, columns = read_sheet(path, KNOWN, [(STEPS, RETURN)], COUNTS)
+        _, lines, columns, _ = read_csv(path, KNOWN, [(STEPS, RETURN)], COUNTS)
     except NoHeader:
-        text = read_text(path).lstrip()
-        if "\n" not in text and len(text) < len(f"{STEPS},{RETURN}"):  # Stopped as it began.
-            return []
+        if f"{STEPS},{RETURN}".encode().startswith(path.read_bytes().strip(b"\0\r\n ")):
+            return []  # The run was stopped as it began.
         raise
     for line, text in zip(lines, columns[STEPS], strict=True):
         if not (float(text).is_integer() and float(text) >= 0):

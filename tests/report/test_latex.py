@@ -5,7 +5,7 @@ import subprocess
 import pytest
 
 from shsodm_garage.report.formats import Table, to_latex
-from shsodm_garage.report.latex_text import escape
+from shsodm_garage.report.latex import can_print, escape
 
 TASKS = ["HalfCheetah-v4", "Walker2d-v4", "Humanoid-v4", "Hopper-v4"]
 LABELS = [
@@ -23,7 +23,7 @@ def wide(tasks):
 
 LONG = Table(
     "Long.",
-    ["Task", "Method", "n", "Probes", "Max average return", "Final return"],
+    ["Task", "Method", "n", "Steps", "Max average return", "Final return"],
     [
         [t, x, 3, "10M", *[f"{i} (10722 to 14298)"] * 2]
         for t in TASKS
@@ -33,7 +33,9 @@ LONG = Table(
 
 
 def test_text_becomes_ascii():
-    assert escape("é δ² -1 a-1 --x 方") == (r"\'{e} $\delta$$^2$ $-$1 a-1 -{}-x {[}U+65B9{]}")
+    assert escape("é δ² -1 a-1 --x 方") == (
+        r"\'e \ensuremath{\delta}{\texttwosuperior} \ensuremath{-}1 a-1 {-}-x {[}U+65B9]"
+    )
     assert to_latex(wide(TASKS)).isascii()
 
 
@@ -49,6 +51,7 @@ def test_a_table_is_split_only_when_it_must_be_and_loses_no_cell():
 def test_tables_compile_and_fit_the_page(tmp_path):
     tables = [wide(TASKS), wide(TASKS * 3), wide(["W" * 50]), LONG]
     body = "\n".join(map(to_latex, tables))
+    body += "\n\n".join(escape(c) for c in map(chr, range(0x2300)) if can_print(c))
     (tmp_path / "a.tex").write_text(
         rf"\documentclass{{article}}\begin{{document}}{body}\end{{document}}"
     )

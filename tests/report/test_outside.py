@@ -1,10 +1,12 @@
 import re
+import tracemalloc
 
+import numpy as np
 import pytest
 
 from shsodm_garage.errors import UserError
-from shsodm_garage.report.series import load_series
-from shsodm_garage.report.statistics import final_return, max_average_return
+from shsodm_garage.report.notes import notes_on
+from shsodm_garage.report.pooling import load_series
 from tests.report.runs import summary, write_file, write_run
 
 PLAIN = "steps,return,seconds\n0,-9,0\n500,1.5,2\n1000,20.25,5\n"
@@ -36,9 +38,10 @@ def test_a_plain_csv(tmp_path, text):
     assert only_curve(tmp_path) == ([500, 1000], [1.5, 20.25], [2, 5])
 
 
-def test_the_copies_of_one_vector_run_are_joined_in_time(tmp_path):
-    write_file(tmp_path / "a2c/0.monitor.csv", monitor([(1, 100, 1), (3, 300, 4)]))
-    write_file(tmp_path / "a2c/1.monitor.csv", monitor([(2, 200, 1), (4, 400, 5)], started=1001.5))
+@pytest.mark.parametrize("name", ["a2c/{}.monitor.csv", "a2c/env_{}.monitor.csv"])
+def test_the_copies_of_one_vector_run_are_joined_in_time(tmp_path, name):
+    write_file(tmp_path / name.format(4), monitor([(1, 100, 1), (3, 300, 4)]))
+    write_file(tmp_path / name.format(5), monitor([(2, 200, 1), (4, 400, 5)], started=1001.5))
     assert only_curve(tmp_path) == ([100, 300, 600, 1000], [1, 2, 3, 4], [1, 2, 4, 6])
     assert summary(tmp_path) == [("a2c", "?", 1000)]
 
@@ -46,13 +49,113 @@ def test_the_copies_of_one_vector_run_are_joined_in_time(tmp_path):
 def test_monitors_that_ran_in_turn_are_separate_runs(tmp_path):
     write_file(tmp_path / "ppo/0.monitor.csv", monitor([(1, 100, 9)]))
     write_file(tmp_path / "ppo/1.monitor.csv", monitor([(2, 100, 9)], started=2000))
-    assert summary(tmp_path) == [("PPO, outside", "? ?", 100)]
+    assert summary([], curves=[["Hopper-v4", "ppo", tmp_path]]) == [("PPO, outside", "? ?", 100)]
+
+
+def test_monitors_of_the_same_time_are_not_joined_on_a_guess(tmp_path):
+    for i, name in enumerate(["a/train", "a/eval", "b/seed0", "b/seed1"]):
+        write_file(tmp_path / f"{name}.monitor.csv", monitor([(i, 100, 9)]))
+    with pytest.raises(UserError, match="may or may not be one run"):
+        load_series([], curves=[["Hopper-v4", "SAC", tmp_path / "a"]])
+    assert summary([], curves=[["Hopper-v4", "SAC", tmp_path / "b"]]) == [("SAC", "0 1", 100)]
+
+
+@pytest.mark.parametrize("restart", ["", monitor([], started=5000)])
+def test_a_monitor_that_resumed_runs_appended_to(tmp_path, restart):
+    again = "".join(f"{i},100,{i}\n" for i in range(1, 5))
+    write_file(tmp_path / "sac/monitor.csv", monitor([]) + restart.join([again] * 3))
+    assert only_curve(tmp_path) == ([*range(100, 1300, 100)], [1, 2, 3, 4] * 3, [*range(1, 13)])
+
+
+SB3 = "rollout/ep_rew_mean,eval/mean_reward,time/total_timesteps\n1,,100\n,8,200\n2,,200\n"
+
+
+def zoo_run(folder, value, files=("monitor", "progress", "evaluations")):
+    folder.mkdir(parents=True)
+    if "monitor" in files:
+        write_file(folder / "0.monitor.csv", monitor([(0, 100, 1), (value, 100, 2)]))
+    if "progress" in files:
+        write_file(folder / "progress.csv", SB3)
+    if "evaluations" in files:
+        np.savez(folder / "evaluations.npz", timesteps=[100, 200], results=[[0, 0], [7, 9]])
+
+
+def finals(root, **options):
+    return {s.label: list(s.final_returns()) for s in load_series(root, **options)[0]}
+
+
+def test_each_of_the_zoos_folders_is_one_seed_of_its_method(tmp_path):
+    for method, number, value in [("sac", 1, 3), ("sac", 2, 4), ("td3", 1, 5)]:
+        zoo_run(tmp_path / f"logs/{method}/Hopper-v4_{number}", value)
+    assert finals(tmp_path) == {"sac": [3, 4], "td3": [5]}
+    assert finals(tmp_path / "logs/td3", y="deterministic") == {"td3": [8]}
+
+
+@pytest.mark.parametrize(
+    ("files", "y", "row"),
+    [
+        (["progress", "evaluations"], "training", {"SAC, mean of the last 100 episodes": [2]}),
+        (["evaluations"], "training", {"SAC, deterministic return": [8]}),
+        (["monitor", "progress"], "deterministic", {"SAC": [8]}),
+        (["monitor"], "deterministic", {"SAC, training return": [3]}),
+    ],
+)
+def test_another_kind_of_return_is_marked(tmp_path, files, y, row):
+    zoo_run(tmp_path / "run", 3, files)
+    curves = [["Hopper-v4", "SAC", tmp_path / "run"]]
+    assert finals([], y=y, curves=curves) == finals([], y=y, curves=curves, rows=[*row]) == row
+
+
+def test_tensorboards_download_is_read_and_its_kind_is_not_guessed(tmp_path):
+    file = write_file(tmp_path / "SAC_1.csv", "Wall time,Step,Value\n1.7e9,100,1\n1.8e9,200,9\n")
+    assert finals([], curves=[["Hopper-v4", "SAC", file]]) == {"SAC, unknown kind of return": [9]}
+
+
+def test_a_pickled_archive_is_refused(tmp_path):
+    np.savez(tmp_path / "evaluations.npz", timesteps=[1], results=np.array([{}]))
+    with pytest.raises(UserError, match=r"cannot be read as SB3's evaluations\.npz"):
+        load_series([], curves=[["Hopper-v4", "SAC", tmp_path]])
+
+
+def test_a_monitor_of_another_task_is_refused(tmp_path):
+    write_run(tmp_path / "run", [1])
+    write_file(tmp_path / "Hopper-v4/SAC/seed0/monitor.csv", monitor([(1, 9, 9)], task="Ant-v4"))
+    assert "a monitor of Ant-v4, not of Hopper-v4" in load_series(tmp_path)[1][0]
+    with pytest.raises(UserError, match="a monitor of Ant-v4, not of Walker2d-v4"):
+        load_series([], curves=[["Walker2d-v4", "SAC", tmp_path]])
+
+
+def test_a_changed_task_beside_another_librarys_run_is_noted(tmp_path):
+    write_run(tmp_path / "run", [1])
+    write_file(tmp_path / "sac/monitor.csv", monitor([(1, 100, 9)]))
+    assert "set its horizon. Check that these did too: sac" in next(
+        notes_on(load_series(tmp_path)[0])
+    )
+
+
+@pytest.mark.parametrize("path", ["Hopper-v4/td3.csv", "Hopper-v4/logs/td3.csv", "a/b/seed0.csv"])
+def test_no_other_path_is_guessed_from(tmp_path, path):
+    write_run(tmp_path / "run", [1])
+    write_file(tmp_path / path, PLAIN)
+    assert load_series(tmp_path)[1][0].endswith(f"--curve TASK NAME {path}")
+
+
+def test_an_unrelated_file_is_not_read_whole(tmp_path):
+    write_run(tmp_path / "run", [1])
+    load_series(tmp_path)
+    (tmp_path / "data.csv").write_bytes(b"a,b,c\n" + b"1.25,2.5,3\n" * 500_000)
+    tracemalloc.start()
+    (note,) = load_series(tmp_path)[1]
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert "no header" in note
+    assert peak < 2e6
 
 
 def test_one_lucky_episode_is_not_the_maximum(tmp_path):
     episodes = [(500 if i == 7 else 0, 10, i) for i in range(1000)]
-    write_file(tmp_path / "sac.monitor.csv", monitor(episodes))
-    assert max_average_return(load_series(tmp_path)[0][0]).mean == 100
+    write_file(tmp_path / "sac/monitor.csv", monitor(episodes))
+    assert load_series(tmp_path)[0][0].max_returns().mean() == 100
 
 
 def test_logs_that_end_near_a_budget_share_it_and_others_do_not(tmp_path):
@@ -62,7 +165,7 @@ def test_logs_that_end_near_a_budget_share_it_and_others_do_not(tmp_path):
         ("SAC (steps=100k)", "0 1", 100_000),
         ("SAC (steps=60k)", "2", 60_000),
     ]
-    assert final_return(load_series(tmp_path)[0][0]).mean == pytest.approx(7)
+    assert load_series(tmp_path)[0][0].final_returns().mean() == pytest.approx(7)
 
 
 @pytest.mark.parametrize(
@@ -70,9 +173,7 @@ def test_logs_that_end_near_a_budget_share_it_and_others_do_not(tmp_path):
     [
         ("Hopper-v4/rate-0.1/seed3.csv", "rate-0.1", "3"),
         ("Hopper-v4/TD3/seed_4/progress.csv", "TD3", "4"),
-        ("TD3/Hopper-v4/1.csv", "TD3", "?"),
-        ("Hopper-v4/td3_seed5.csv", "td3", "5"),
-        ("Hopper-v4/batch_256.csv", "batch_256", "?"),
+        ("td3/Hopper-v4_1/progress.csv", "td3", "?"),
     ],
 )
 def test_a_path_names_the_curve(tmp_path, path, label, seeds):
@@ -86,7 +187,7 @@ def test_a_file_that_names_no_task(tmp_path):
     assert "--curve TASK NAME" in load_series(tmp_path)[1][0]
     assert summary([tmp_path / "runs", file]) == [("SHSODM", "0", 100), ("td3", "7 8", 100)]
     series, notes = load_series(tmp_path, curves=[["Ant-v4", "Theirs", file]])
-    assert (series[1].config.env, series[1].label, notes) == ("Ant-v4", "Theirs", [])
+    assert (series[1].task, series[1].label, notes) == ("Ant-v4", "Theirs", [])
 
 
 @pytest.mark.parametrize(
@@ -97,6 +198,11 @@ def test_a_file_that_names_no_task(tmp_path):
         ("steps,return\n0.5,1\n", "line 2: steps cannot be 0.5"),
         ("steps,return\n1,1\n2,1\n1,3\n", "line 4: steps falls"),
         ("steps,return,reward\n1,1,2\n", "two different columns for return"),
+        ("steps,return\n200,1\n200,2\n200,3\n", "episode lengths"),
+        ("steps,lr,return\n1,3,1\n1,4,9\n2,3,1\n2,4,9\n", "line 3: steps repeats"),
+        ("steps,Algorithm,return\n1,SAC,1\n2,PPO,9\n", "several values of Algorithm"),
+        ("seed,algo,steps,return\n0,SAC,1,1\n1,PPO,1,9\n", "several values of algo"),
+        (monitor([(1, 5, t) for t in (4, 2, 5, 1, 6, 3)]), "sort it by t"),
         ("steps,return\n1,nan\n", "no finite return"),
     ],
 )

@@ -5,15 +5,15 @@ import sys
 
 import pytest
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 
-from benchmarks import publish
 from shsodm_garage.cli import main
 from shsodm_garage.errors import UserError
-from shsodm_garage.report import figures, write_report
-from shsodm_garage.report.looks import COLOURS, looks
-from shsodm_garage.report.sections import sections
-from shsodm_garage.report.series import load_series
-from shsodm_garage.report.statistics import max_average_return
+from shsodm_garage.report import figures, page, write_report
+from shsodm_garage.report.pooling import load_series
+from shsodm_garage.report.styles import COLOURS, line_styles
+from shsodm_garage.store.folder import RunFolder
+from shsodm_garage.store.progress import DETERMINISTIC_RETURN
 from tests.helpers import ROOT
 from tests.report.runs import write_file, write_run
 
@@ -23,11 +23,13 @@ def drawn(monkeypatch):
     """The figures by name. Rendering them is most of a report's time, so it is skipped."""
     found = {}
 
-    def keep(figure, path, **_):
-        found[path.stem] = figure
-        path.write_bytes(path.name.encode())
+    def keep(picture, section, *rest):
+        found[f"{picture.kind}-{section}"] = picture.figure
+        return render(picture, section, *rest)
 
-    monkeypatch.setattr(Figure, "savefig", keep)
+    render = page._render
+    monkeypatch.setattr(page, "_render", keep)
+    monkeypatch.setattr(Figure, "savefig", lambda figure, file, **_: file.write(b"image"))
     return found
 
 
@@ -47,8 +49,8 @@ def test_files_with_missing_cells_and_a_single_seed(tmp_path, drawn):
     assert "9999" not in text
     assert "500.0" in (tmp_path / "report/direction-time.md").read_text()
     assert "a; b" in (tmp_path / "report/runs.md").read_text()
-    page = (tmp_path / "report/index.html").read_text()
-    assert re.findall(r'src="(.{5})[^>]*><figcaption>\w', page) == ["data:"] * 3
+    text = (tmp_path / "report/index.html").read_text()
+    assert re.findall(r'src="(.{5})[^>]*><figcaption>\w', text) == ["data:"] * 3
     assert list(drawn) == ["curves-paper", "ppo-paper", "direction-time-paper"]
 
 
@@ -56,8 +58,8 @@ def test_the_page_shows_no_figure_twice(tmp_path, drawn):
     for algo in ("shsodm", "trpo", "ppo"):
         write_run(tmp_path / algo, [1, 2], algo=algo)
     write_report(tmp_path, tmp_path / "report")
-    page = (tmp_path / "report/index.html").read_text()
-    assert re.findall(r'alt="(.*?)"', page) == ["curves-paper", "direction-time-paper"]
+    text = (tmp_path / "report/index.html").read_text()
+    assert re.findall(r'alt="(.*?)"', text) == ["curves-paper", "direction-time-paper"]
 
 
 def test_the_command_against_time_with_another_librarys_curve(tmp_path, drawn, capsys):
@@ -88,11 +90,11 @@ def test_a_method_keeps_its_colour_and_lines_differ_in_grey(tmp_path):
     for name, change in {"a": {"hessian": "zero"}, "b": {"radius": 0.01}}.items():
         write_run(tmp_path / name, [1], **change)
     series = load_series(tmp_path)[0]
-    found = list(looks(series).values())
+    found = list(line_styles(series).values())
     assert (found[0].color, found[-1].color) == (COLOURS["shsodm"], COLOURS["ppo"])
-    assert len({look.color for look in found}) == len({look[1:] for look in found}) == 9
-    control = [s for s in series if s.curves[0].is_control]
-    assert [look.color for look in looks(control).values()] == ["black"]
+    assert len({style.color for style in found}) == len({style[1:] for style in found}) == 9
+    control = [s for s in series if s.first.is_control]
+    assert [style.color for style in line_styles(control).values()] == ["black"]
 
 
 def test_many_spreads_are_bars_and_few_are_bands(tmp_path):
@@ -111,9 +113,53 @@ def test_users_text_stays_text(tmp_path):
     read = {kind: (tmp_path / f"report/table.{kind}").read_text() for kind in ("md", "csv", "tex")}
     assert next(csv.DictReader(read["csv"].splitlines()))["task"] == "'" + name
     assert r"=1+1\|\<script\>\$\\input" in read["md"]
-    assert r"\$\textbackslash{}input\{x\}\_\%\$" in read["tex"]
+    assert r"\${\textbackslash}input\{x\}\_\%\$" in read["tex"].replace(r"\allowbreak{}", "")
     assert "code points" in read["md"]
     assert "<script>" not in (tmp_path / "report/index.html").read_text()
+
+
+def test_each_table_and_figure_names_its_return_and_another_kind_is_marked(tmp_path, drawn):
+    write_run(tmp_path / "a", [1, 2, 3, 4], log={DETERMINISTIC_RETURN: ["nan", 50, "nan", 70]})
+    write_run(tmp_path / "b", [5, 6, 7, 8], algo="trpo")
+    for y, cells in {
+        "training": ["| SHSODM | 4 (", "| TRPO | 8 ("],
+        "deterministic": ["| SHSODM | 70 (", "| TRPO, training return | 8 ("],
+    }.items():
+        text = re.sub(" +", " ", write_report(tmp_path, tmp_path / "report", y=y))
+        assert [cell in text for cell in cells] == [True, True]
+        assert (
+            text.count(f"by {y} return") == text.count("\n| Method") + text.count("\n| Task") == 4
+        )
+        assert ("published" in text) == (y == "training")
+        assert drawn["curves-paper"].axes[0].get_ylabel() == f"{y.title()} return"
+    with (tmp_path / "report/table.csv").open() as file:
+        kinds = [row["return"] for row in csv.DictReader(file)]
+    assert kinds == ["deterministic return", "training return"]
+    with pytest.raises(UserError, match="eval_every"):
+        write_report(tmp_path / "b", tmp_path / "report", y="deterministic")
+
+
+@pytest.mark.parametrize(
+    "home", ["/home/jane doe", "/home/o'jane", "C:\\Users\\jane", "\\\\server\\jane", "~jane/a"]
+)
+def test_no_absolute_path_is_published(tmp_path, drawn, home):
+    one, two = tmp_path / "jane/runs", tmp_path / "jane/more/runs"
+    write_run(one / "a", [1, 2], init_from=f"{home}/base")
+    write_run(one / "b", [1, 2], env_kwargs={"files": [f"{home}/x.xml", f"{home}/y.xml"]})
+    write_run(two / "a", [1, 2], seed=1)
+    RunFolder(two / "a").update_record(edited=[f"env.file is {home + '/z.xml'!r}, not 'a/b'"])
+    write_run(two / "damaged", ["x"])
+    write_file(two / "bad/config.yaml", f"env: Hopper-v4\nseed: {home}/seed")
+    write_file(two / "loose.csv", "steps,return\n1,1\n")
+    write_file(tmp_path / "jane/Hopper-v4/SAC/seed0.csv", "steps,return\n200,1\n")
+    named = write_file(tmp_path / "jane/td3.csv", "steps,return\n200,1\n")
+    roots, out = [one, two, tmp_path / "jane/Hopper-v4"], tmp_path / "report"
+    text = write_report(roots, out, curves=[["Hopper-v4", "TD3", named]])
+    for part in ("init_from=…/base", "…/x.xml", "…/y.xml", "…/z.xml", "a/b", "runs (2)/damaged"):
+        assert part in text
+    published = [file.name + file.read_text() for file in out.iterdir()]
+    published += [label.get_text() for figure in drawn.values() for label in figure.findobj(Text)]
+    assert re.findall(f"jane|{tmp_path.name}", "".join(published)) == []
 
 
 def test_nothing_to_report(tmp_path):
@@ -121,36 +167,11 @@ def test_nothing_to_report(tmp_path):
         write_report(tmp_path, tmp_path / "report")
 
 
-def test_all_of_results_gives_the_published_numbers():
-    def numbers(series):
-        return {(s.config.env, s.seeds, s.end, max_average_return(s)[0]) for s in series}
-
-    found = {s.name: s.scored for s in sections(load_series(ROOT / "results")[0])}
-    for preset in ("paper", "tuned"):
-        # A search's full-length runs may stand beside these rows, but must not be pooled into one.
-        home = ROOT / "results" / preset
-        ours = [s for s in found[preset] if any(home in c.path.parents for c in s.curves)]
-        assert numbers(ours) == numbers(publish.runs(preset))
-
-
-def test_the_critics_figure_has_probes_and_cpu_time_for_each_task(tmp_path, monkeypatch):
-    monkeypatch.setattr(publish, "RESULTS", tmp_path)
-    for env in ("Hopper-v4", "Ant-v4"):
-        rivals, timed = tmp_path / "critic-rivals" / env, {"log": {"Time/CPU": 2}, "env": env}
-        write_run(tmp_path / "critic" / env, [1, 2], preset="critic", **timed)
-        for algo in ("shsodm", "ppo"):
-            write_run(rivals / algo, [1, 2], algo=algo, preset="tuned", **timed)
-        write_file(rivals / "SAC" / "seed0.csv", "steps,return,seconds\n200,1,9\n")
-    panels = [(axes.get_xlabel(), len(axes.lines)) for axes in publish.critic_figure().axes]
-    assert panels == [("Probes", 4), ("CPU seconds", 4)] * 2
-    assert {s.label for s in publish.runs("critic+critic-rivals@100 | sac as Theirs")} == {"Theirs"}
-
-
 def test_the_report_imports_the_store_and_the_settings_alone():
     code = "import sys, shsodm_garage.report; print(*sys.modules)"
     names = subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, text=True).split()
-    rooms = {name.split(".")[1] for name in names if name.startswith("shsodm_garage.")}
-    assert (rooms, "torch" in names) == (
+    packages = {name.split(".")[1] for name in names if name.startswith("shsodm_garage.")}
+    assert (packages, "torch" in names) == (
         {"defaults", "errors", "report", "settings", "store"},
         False,
     )

@@ -3,10 +3,9 @@ import re
 import pytest
 
 from shsodm_garage.errors import UserError
-from shsodm_garage.report.remarks import remarks
+from shsodm_garage.report.notes import notes_on
+from shsodm_garage.report.pooling import load_series
 from shsodm_garage.report.sections import sections
-from shsodm_garage.report.series import load_series
-from shsodm_garage.report.statistics import direction_cost, final_return, max_average_return
 from shsodm_garage.store.folder import RunFolder
 from tests.report.runs import summary, write_file, write_run
 
@@ -36,15 +35,15 @@ def budgets(tmp_path):
 
 def test_a_short_run_never_cuts_a_finished_one(budgets):
     long, short = load_series(budgets)[0]
-    assert (long.label, max_average_return(long).mean) == ("SHSODM (steps=0.3k)", 40)
-    assert (short.label, max_average_return(short).mean) == ("SHSODM (steps=0.2k)", 6)
+    assert (long.label, long.max_returns().mean()) == ("SHSODM (steps=0.3k)", 40)
+    assert (short.label, short.max_returns().mean()) == ("SHSODM (steps=0.2k)", 6)
 
 
 @pytest.mark.parametrize("budget", [200, "2e2", "0.2k", "shortest"])
 def test_a_common_budget_pools_them(budgets, budget):
     (series,), notes = load_series(budgets, budget=budget)
-    assert (series.seeds, max_average_return(series).mean, notes) == ("0 1 2", 4, [])
-    assert "SHSODM on Hopper-v4 pools runs from full, short." in remarks([series])
+    assert (series.seeds, series.max_returns().mean(), notes) == ("0 1 2", 4, [])
+    assert "SHSODM on Hopper-v4 pools runs from full, short." in notes_on([series])
 
 
 def test_a_run_short_of_the_budget_is_left_out(budgets):
@@ -61,15 +60,15 @@ def test_several_folders_count_a_run_once(budgets):
 def test_unfinished_runs_alone_are_shown_as_such(tmp_path):
     write_run(tmp_path / "a", [1, 2], steps=900)
     write_run(tmp_path / "b", [1], steps=900, seed=1)
-    assert "the 100 of 900 steps" in next(remarks(load_series(tmp_path)[0]))
+    assert "the 100 of 900 steps" in next(notes_on(load_series(tmp_path)[0]))
 
 
 def test_a_run_that_ends_without_returns_still_counts(tmp_path):
     write_run(tmp_path / "a", [10, 90, 90])
     write_run(tmp_path / "b", ["nan", 10, "nan"], seed=1)
     series, notes = load_series(tmp_path)
-    assert (final_return(series[0]).mean, notes) == (pytest.approx(50), [])
-    assert any(note.startswith("b: 2 of 3 epochs") for note in remarks(series))
+    assert (series[0].final_returns().mean(), notes) == (pytest.approx(50), [])
+    assert any(note.startswith("b: 2 of 3 epochs") for note in notes_on(series))
 
 
 def test_edited_launchers_stay_apart(tmp_path):
@@ -84,19 +83,48 @@ def test_edited_launchers_stay_apart(tmp_path):
         ("SHSODM (edited, variant 2)", "4"),
         ("SHSODM (edited, variant 3)", "1 2"),
     ]
-    assert sum("(8, 11), not" in note for note in remarks(load_series(tmp_path)[0])) == 1
+    assert sum("(8, 11), not" in note for note in notes_on(load_series(tmp_path)[0])) == 1
+
+
+def test_runs_from_factories_pool_only_if_their_tasks_agree(tmp_path):
+    for seed, g in enumerate(["2.0", "2.0", "30.0", None, None]):
+        write_run(tmp_path / str(seed), [1], env="Pendulum-v1 (factory)", seed=seed)
+        if g:
+            RunFolder(tmp_path / str(seed)).update_record(task={"g": g, "m": "1.0"})
+    assert {row[:2] for row in summary(tmp_path)} == {
+        ("SHSODM (task.g=2.0)", "0 1"),
+        ("SHSODM (task.g=30.0)", "2"),
+        ("SHSODM", "3 4"),
+    }
+    assert sum("they are unknown" in note for note in notes_on(load_series(tmp_path)[0])) == 1
+    assert summary(tmp_path, rows=["SHSODM (task.g=30.0)"]) == [("SHSODM", "2", 100)]
+
+
+@pytest.mark.parametrize(
+    ("change", "labels"),
+    [
+        ({"horizon": 50}, ["Ours (horizon=500)", "TRPO (horizon=50)"]),
+        ({"env_kwargs": {"a": 1}}, ["Ours (env_kwargs={})", "TRPO (env_kwargs={'a': 1})"]),
+    ],
+)
+def test_methods_on_other_forms_of_a_task_are_labelled(tmp_path, change, labels):
+    write_run(tmp_path / "a", [1])
+    write_run(tmp_path / "b", [1], algo="trpo", **change)
+    series = load_series(tmp_path, rows=["shsodm as Ours", "trpo"])[0]
+    assert [s.label for s in series] == labels
+    assert f"differ in the task itself: {next(iter(change))}" in next(notes_on(series))
 
 
 def test_the_control_is_credited_with_no_products(tmp_path):
     for hessian in ("step", "zero"):
         write_run(tmp_path / hessian, [1], log={"Solver/Products": 1}, hessian=hessian)
-    assert [direction_cost(s) for s in load_series(tmp_path)[0]] == [(0.5, 1), (0.5, 0)]
+    assert [s.update_cost() for s in load_series(tmp_path)[0]] == [(0.5, 1), (0.5, 0)]
     assert summary(tmp_path / "zero")[0][0] == "SHSODM (hessian=zero)"
 
 
 def test_a_critics_epoch_is_shared_among_its_updates(tmp_path):
     write_run(tmp_path / "a", [1, 2, 3], [5100, 5900, 10_200], preset="critic", round_steps=1000)
-    assert direction_cost(load_series(tmp_path)[0][0])[0] == pytest.approx(0.1)
+    assert load_series(tmp_path)[0][0].update_cost()[0] == pytest.approx(0.1)
 
 
 def test_a_search_gets_a_section_of_its_own(tmp_path):
@@ -127,7 +155,7 @@ def test_rows_are_chosen_named_and_ordered(methods):
     rows = ["TRPO", "shsodm as Ours", "shsodm hessian=zero as Control"]
     assert [row[:2] for row in summary(methods, rows=rows)] == [
         ("TRPO (preset=paper)", "2"),
-        ("TRPO (preset=tuned)", "3"),
+        ("TRPO (preset=tuned, horizon=None)", "3"),
         ("Ours", "0"),
         ("Control", "1"),
     ]

@@ -5,39 +5,55 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from shsodm_garage.report import comparisons, tables
-from shsodm_garage.report.comparisons import (
-    interquartile_mean,
-    probability_of_improvement,
-    probe_ratio,
-    stratified_bootstrap,
-)
-from shsodm_garage.report.series import load_series
+from shsodm_garage.report import tables
+from shsodm_garage.report.comparisons import standings
+from shsodm_garage.report.pooling import load_series
+from shsodm_garage.report.series import common_clock
 from shsodm_garage.report.statistics import (
     Estimate,
-    common_clock,
-    final_return,
-    max_average_return,
+    interquartile_mean,
     mean_over_seeds,
+    merged,
+    probability_of_improvement,
     reach,
+    stratified_bootstrap,
 )
 from tests.report.runs import write_run
 
 MIDDLES = np.arange(20) + 0.5
 
 
-@pytest.fixture(autouse=True)
-def fewer_resamples(monkeypatch):
-    monkeypatch.setattr(comparisons, "RESAMPLES", 500)
-
-
 def test_max_is_of_the_mean_curve_and_its_bounds_lie_either_side(tmp_path):
     write_run(tmp_path / "a", [10, 90, 60, 20, 999], seed=0, steps=400)
     write_run(tmp_path / "b", [0, 80, 40], ends=[250, 380, 400], seed=1)
     (series,), _ = load_series(tmp_path)
-    best, final = max_average_return(series), final_return(series)
+    best, final = map(mean_over_seeds, (series.max_returns(), series.final_returns()))
     assert best == pytest.approx((70, np.std([60, 80], ddof=1), 60, 80))
     assert final.mean == pytest.approx((20 + (80 + 40) / 2) / 2)
+
+
+def test_a_variance_reduced_runs_short_epochs_do_not_make_its_maximum(tmp_path):
+    returns, ends = [10, 90, 40, 30, 99], [1000, 1200, 2000, 3000, 3100]
+    for algo in ("shsodm", "vr-shsodm"):
+        write_run(tmp_path / algo, returns, ends, algo=algo, batch_size=1000)
+    plain, reduced = load_series(tmp_path)[0]
+    assert plain.max_returns() == [99]
+    assert reduced.max_returns() == pytest.approx([0.2 * 90 + 0.8 * 40])
+
+
+def test_no_stretch_is_shorter_than_the_least_unless_the_run_is():
+    steps, returns = np.array([2.0, 5, 6, 9, 11]), np.array([1.0, 2, 3, 4, 5])
+    assert np.array(merged(steps, returns, 4)) == pytest.approx(
+        np.array([[5, 11], [8 / 5, 25 / 6]])
+    )
+    assert np.array(merged(steps, returns, 50)) == pytest.approx(np.array([[11], [33 / 11]]))
+
+
+def test_an_evaluation_counts_at_the_step_where_it_was_made(tmp_path):
+    scores = ["nan", 20, "nan", 40, "nan", 60]
+    write_run(tmp_path / "a", [0] * 6, log={"Deterministic/AverageReturn": scores})
+    (series,), _ = load_series(tmp_path, y="deterministic")
+    assert reach(*series.profile(), 40).mean == pytest.approx(400)
 
 
 def test_bootstrap_interval_approaches_the_normal_one():
@@ -72,22 +88,14 @@ def test_stratified_bootstrap_matches_exact_enumeration():
     assert math.isnan(stratified_bootstrap(interquartile_mean, [scores[0], np.ones(1)]).low)
 
 
-def test_probe_ratio_is_the_geometric_mean_of_the_slowdowns():
-    slow, fast = np.array([MIDDLES]), np.array([2 * MIDDLES])
-    assert probe_ratio([slow, slow], [fast, 4 * fast]) == pytest.approx(4)
-    ours, theirs = np.array([MIDDLES, 3 * MIDDLES]), np.array([2 * MIDDLES] * 2)
-    found = stratified_bootstrap(probe_ratio, [ours], [theirs])  # Resamples have slope 1, 2 or 3.
-    assert (found.mean, found.low, found.high) == pytest.approx([1, 2 / 3, 2])
-
-
-def test_probes_and_seconds_to_reach_a_return(tmp_path):
+def test_steps_and_seconds_to_reach_a_return(tmp_path):
     clocks = {"Time/Epoch": 4, "Time/CPU": 2}
     for seed, slope in enumerate([1, 3]):
         write_run(tmp_path / str(seed), slope * MIDDLES, log=clocks, seed=seed)
     (series,), _ = load_series(tmp_path)
-    needed = reach(series, 12)
+    needed = reach(*series.profile(), 12)
     assert (needed.mean, needed.low, needed.high) == pytest.approx((600, 400, 1200))
-    assert reach(series, 12, "cpu_seconds").mean == pytest.approx(12)
+    assert reach(*series.profile("cpu_seconds"), 12).mean == pytest.approx(12)
     cells = [tables.reach_table([series], {"Hopper-v4": x}).rows[0][1] for x in (30, 50)]
     assert cells == ["1.5k (1k to 2k+)", "2k+"]
 
@@ -110,7 +118,8 @@ def test_across_tasks_compares_only_like_with_like(tmp_path):
         for seed, value in enumerate(values):
             write_run(tmp_path / f"{algo}{env}{seed}", [0, value], algo=algo, env=env, seed=seed)
     write_run(tmp_path / "shorter", [5], algo="ppo")
-    found = comparisons.standings(load_series(tmp_path)[0])
+    write_run(tmp_path / "another task", [0, 5], algo="scrn", horizon=7)
+    found = standings(load_series(tmp_path)[0])
     assert list(found) == ["SHSODM", "TRPO", "VPG"]
     assert found["SHSODM"].score.mean == pytest.approx((30 / 40 + 900 / 1000) / 2)
     assert found["TRPO"].beaten.mean == pytest.approx((1 / 4 + 1) / 2)

@@ -1,0 +1,1 @@
+"""Curves in: from run folders, and from other libraries' logs."""

@@ -1,0 +1,55 @@
+"""Put a report's files in a folder, and touch none there that a report did not write."""
+
+import hashlib
+import re
+import tempfile
+from collections.abc import Mapping
+from pathlib import Path
+
+from shsodm_garage.errors import UserError
+from shsodm_garage.store.folder import write_atomically
+
+RECORD = ".report.sha256"
+PAGE, TITLE = "index.html", "<title>shsodm report</title>"
+TEXTS = (PAGE, "table.md", "table.tex", "table.csv", "runs.md", "direction-time.md")
+
+
+def replace_report(out: Path, files: Mapping[str, bytes]) -> None:
+    """Write `files` in place of the last report's. Raises UserError first if one is in the way."""
+    if out.exists() and not out.is_dir():
+        raise UserError(f"{out} is a file, not a folder")
+    out.mkdir(parents=True, exist_ok=True)
+    record, present = out / RECORD, {path.name: path for path in out.iterdir()}
+    lines = record.read_text("utf-8", "replace").splitlines() if record.exists() else []
+    listed = present.keys() & {line.partition("  ")[2] for line in lines}
+    ours = {name for name in listed if _line(name, present[name].read_bytes()) in lines}
+    earlier = present.keys() & _unrecorded(out / PAGE) if not lines else set()
+    if foreign := sorted(files.keys() & present.keys() - ours - earlier):
+        raise UserError(
+            f"{out} holds files that no report wrote, or that were edited since: "
+            f"{', '.join(foreign)}. Move them, or choose another --out"
+        )
+    if earlier:  # Nothing tells whether they were edited, so they are kept.
+        kept = Path(tempfile.mkdtemp(prefix="earlier-report-", dir=out))
+        for name in earlier:
+            present[name].rename(kept / name)
+    new = [_line(name, content) for name, content in files.items()]
+    write_atomically(record, "\n".join(lines + new).encode())  # Either may outlast a crash.
+    for name in ours - files.keys():  # An earlier figure may show runs that are gone.
+        present[name].unlink()
+    for name, content in files.items():
+        write_atomically(out / name, content)
+    write_atomically(record, "\n".join(new).encode())
+
+
+def _line(name: str, content: bytes) -> str:
+    return f"{hashlib.sha256(content).hexdigest()}  {name}"
+
+
+def _unrecorded(page: Path) -> set[str]:
+    """The files of a report that came without a record, as its page names them."""
+    if TITLE not in (text := page.read_text("utf-8", "replace") if page.is_file() else ""):
+        return set()
+    figures = re.findall(r'<img alt="(.*?)"', text)
+    figures += [name.replace("curves-", "ppo-", 1) for name in figures]  # The page may omit it.
+    return {*TEXTS, *(name + suffix for name in figures for suffix in (".png", ".pdf"))}
