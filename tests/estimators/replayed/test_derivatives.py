@@ -12,7 +12,7 @@ from torch.autograd.functional import hessian, jacobian
 from torch.distributions import kl_divergence
 from torch.func import functional_call
 
-from benchmarks.curvature import CONTROL_COST, A, B, LinearQuadratic
+from benchmarks.rl.curvature import CONTROL_COST, A, B, LinearQuadratic
 from shsodm_garage import (
     BatchedSampler,
     CategoricalMLPPolicy,

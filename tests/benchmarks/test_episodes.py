@@ -1,13 +1,13 @@
-from benchmarks.collect import collect
-from benchmarks.episodes import episodes_table
-from shsodm_garage.report.series import load_series
+from benchmarks.publish.collect import collect
+from benchmarks.publish.episodes import episodes_table
+from shsodm_garage.report.pooling import load_series
 from shsodm_garage.store.folder import RunFolder
 from shsodm_garage.store.progress import EPISODES
 from tests.report.runs import write_run
 
 
 def test_length_and_pace_come_from_the_last_tenth_of_the_kept_runs(tmp_path):
-    # The last tenth has 8 episodes in 60 + 40 probes, which earn 4 × 30 + 4 × 50 in all.
+    # The last tenth has 8 episodes in 60 + 40 steps, which earn 4 × 30 + 4 × 50 in all.
     returns, ends = [1, 30, 50], [900, 960, 1000]
     write_run(tmp_path / "runs/a", returns, ends, seed=0)
     write_run(tmp_path / "runs/b", returns, ends, seed=1, log={EPISODES: 4})

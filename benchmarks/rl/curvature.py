@@ -1,4 +1,4 @@
-"""python -m benchmarks.curvature: each Hessian estimator's error, where the truth is known.
+"""python -m benchmarks.rl.curvature: each Hessian estimator's error, where the truth is known.
 
 The task is linear-quadratic and the policy linear-Gaussian, so the return is an explicit function
 of the parameters, and autograd gives its exact gradient and Hessian.

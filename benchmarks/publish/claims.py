@@ -4,48 +4,37 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+from scipy import stats
 
-from shsodm_garage.report.comparisons import welch_interval
 from shsodm_garage.report.formats import Table
-from shsodm_garage.report.series import Curve, Series
-from shsodm_garage.report.statistics import (
-    Estimate,
-    binned,
-    final_return,
-    max_average_return,
-    mean_over_seeds,
-)
+from shsodm_garage.report.series import Series
 from shsodm_garage.report.tables import MISSING, PUBLISHED
 from shsodm_garage.settings.resolve import PAPER_ENVS
 
 BINS = 100
-Statistic = Callable[[Series], Estimate]
+Statistic = Callable[[Series], np.ndarray]  # With one value for each seed.
 
 
-def steadiness(series: Series) -> Estimate:
-    """How much of its best climb so far a run holds on average, in percent."""
-    return mean_over_seeds(np.array([100 * _share_held(c, series.end) for c in series.curves]))
-
-
-def _share_held(curve: Curve, end: int) -> float:
-    returns = binned(curve, np.linspace(0, end, BINS + 1))
-    climb = returns - returns.min()
-    return float(climb.sum() / np.maximum.accumulate(climb).sum())
+def steadiness(series: Series) -> np.ndarray:
+    """How much of its best climb so far each run holds on average, in percent."""
+    returns = series.binned(np.linspace(0, series.end, BINS + 1))
+    climb = returns - returns.min(1, keepdims=True)
+    return 100 * climb.sum(1) / np.maximum.accumulate(climb, 1).sum(1)
 
 
 # Each says that SHSODM's statistic is the higher.
 CLAIMS: dict[str, tuple[Statistic, str]] = {
-    "Higher max return than SCRN": (max_average_return, "scrn"),
-    "Higher max return than TRPO": (max_average_return, "trpo"),
-    "Higher max return than VPG": (max_average_return, "vpg"),
+    "Higher max return than SCRN": (Series.max_returns, "scrn"),
+    "Higher max return than TRPO": (Series.max_returns, "trpo"),
+    "Higher max return than VPG": (Series.max_returns, "vpg"),
     "Steadier than SCRN": (steadiness, "scrn"),
-    "Higher final return than PPO": (final_return, "ppo"),
+    "Higher final return than PPO": (Series.final_returns, "ppo"),
 }
 
 
 def variants(everything: list[Series], env: str, algo: str) -> list[Series]:
-    found = [s for s in everything if (s.config.env, s.config.algo) == (env, algo)]
-    return [s for s in found if not s.curves[0].is_control]
+    found = [s for s in everything if (s.task, s.first.method) == (env, algo)]
+    return [s for s in found if not s.first.is_control]
 
 
 def only(found: list[Series]) -> Series:
@@ -59,12 +48,16 @@ def claims_table(everything: list[Series]) -> Table:
         sides = [variants(everything, env, algo) for algo in ("shsodm", rival)]
         if not all(sides):
             return MISSING
-        ours, theirs = only(sides[0]), max(sides[1], key=lambda s: statistic(s).mean)
+        ours, theirs = only(sides[0]), max(sides[1], key=lambda s: statistic(s).mean())
         return verdict(*lead(statistic, ours, theirs))
 
     envs = [env for env in PAPER_ENVS if variants(everything, env, "shsodm")]
     rows = [[name, *(cell(*claim, env) for env in envs)] for name, claim in CLAIMS.items()]
-    return Table("SHSODM's lead, with its 95% interval over seeds.", ["Claim", *envs], rows)
+    return Table(
+        "SHSODM's lead in training return, with its 95% interval over seeds.",
+        ["Claim", *envs],
+        rows,
+    )
 
 
 def spread_table(everything: list[Series]) -> Table:
@@ -74,21 +67,27 @@ def spread_table(everything: list[Series]) -> Table:
         if not (found := variants(everything, env, algo)):
             return MISSING
         mean, std = PUBLISHED[env][algo]
-        distance = (max_average_return(only(found)).mean - mean) / std
+        distance = (only(found).max_returns().mean() - mean) / std
         side = "within" if abs(distance) <= 1 else "above" if distance > 0 else "below"
         return f"{side} ({distance:+.1f})"
 
     algos = PUBLISHED[PAPER_ENVS[0]]
     rows = [[algo.upper(), *(cell(algo, env) for env in PAPER_ENVS)] for algo in algos]
-    caption = "Our mean against the published spread, and its distance in published deviations."
+    caption = (
+        "Our max training return against the published spread, and its distance in deviations."
+    )
     return Table(caption, ["Method", *PAPER_ENVS], rows)
 
 
 def lead(statistic: Statistic, ours: Series, theirs: Series) -> tuple[float, float]:
     """The difference in means, and the half-width of Welch's interval: NaN with a lone seed."""
     if ours.end != theirs.end:
-        raise ValueError(f"{ours.label} and {theirs.label} ran for different numbers of probes")
-    return welch_interval(statistic(ours), len(ours.curves), statistic(theirs), len(theirs.curves))
+        raise ValueError(f"{ours.label} and {theirs.label} ran for different numbers of steps")
+    a, b = statistic(ours), statistic(theirs)
+    if min(len(a), len(b)) == 1:
+        return a.mean() - b.mean(), math.nan
+    low, high = stats.ttest_ind(a, b, equal_var=False).confidence_interval()
+    return a.mean() - b.mean(), (high - low) / 2
 
 
 def verdict(difference: float, margin: float) -> str:

@@ -6,14 +6,14 @@ import pytest
 from garage import EpisodeBatch
 
 import shsodm_garage
-from benchmarks.setups import CHANGES, probe, race, use_old_masses
+from benchmarks.rl.setups import CHANGES, race, train_with, use_old_masses
 from shsodm_garage.envs import GymnasiumEnv
 
 SMALL = {"seed": 100, "batch_size": 300, "horizon": 50}
 
 
 def first_returns(*changes):
-    return [mean for _, mean in islice(probe("Hopper-v4", "vpg", changes, **SMALL), 2)]
+    return [mean for _, mean in islice(train_with("Hopper-v4", "vpg", changes, **SMALL), 2)]
 
 
 def test_the_old_masses_are_those_that_mujoco_py_reports():
@@ -23,7 +23,7 @@ def test_the_old_masses_are_those_that_mujoco_py_reports():
     np.testing.assert_allclose(env.task.unwrapped.model.body_mass, expected, rtol=1e-8)
 
 
-def test_a_probe_with_no_change_is_a_run_of_the_preset(tmp_path):
+def test_a_set_up_with_no_change_is_a_run_of_the_preset(tmp_path):
     log = []
 
     def keep(row):

@@ -1,4 +1,4 @@
-"""python -m benchmarks.spectrum: the condition number of the paper's sampled Hessian."""
+"""python -m benchmarks.rl.spectrum: the condition number of the paper's sampled Hessian."""
 
 import copy
 from collections.abc import Iterator

@@ -1,9 +1,9 @@
-"""python -m benchmarks.publish: rewrite the docs' tables and learning curves from results/.
+"""The pages that hold tables, and the runs behind each table and figure.
 
 A table stands between `<!-- KIND NAME -->` and `<!-- end -->`. With the kind `benchmark`, NAME is a
 file in results/benchmarks. With a kind from `SUMMARIES`, it is a folder of runs in results/, or
-several joined by +. After it, `@1e6` cuts longer runs to that many probes, and each ` | ROW`
-chooses a row, as `shsodm report --rows` does.
+several joined by +. After it, `@1e6` cuts longer runs to that many steps, and each ` | ROW`
+chooses a row, as `shsodm report --rows` does. ` | y=deterministic` shows the evaluations.
 """
 
 import re
@@ -12,32 +12,34 @@ from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
-import matplotlib
 from matplotlib.figure import Figure
 
-from benchmarks.ablation import ablation_table
-from benchmarks.claims import claims_table, spread_table
-from benchmarks.controls import controls_table
-from benchmarks.episodes import episodes_table
-from benchmarks.record import ROOT, load_table, save_figure
-from benchmarks.tuning import tuning_table
+from benchmarks.publish.claims import claims_table, spread_table
+from benchmarks.publish.controls import ablation_table, controls_table
+from benchmarks.publish.episodes import episodes_table
+from benchmarks.publish.searches import tuning_table
+from benchmarks.record import ROOT, load_table
 from shsodm_garage.report import figures, tables
-from shsodm_garage.report.curves import Curve
+from shsodm_garage.report.comparisons import reach_levels, standings
+from shsodm_garage.report.data.curve import Curve, Measure
+from shsodm_garage.report.data.sources import read_curves
 from shsodm_garage.report.formats import Table, to_markdown
+from shsodm_garage.report.pooling import pool
 from shsodm_garage.report.selection import choose
-from shsodm_garage.report.series import Series, pool, relabelled
-from shsodm_garage.report.sources import read_curves
+from shsodm_garage.report.series import Series, relabelled
 
 RESULTS = ROOT / "results"
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")), *RESULTS.glob("README.md")]
 BLOCK = re.compile(r"<!-- ([a-z-]+) (\S[^\n]*?) -->\n.*?<!-- end -->", re.DOTALL)
 SUMMARIES: dict[str, Callable[[list[Series]], Table]] = {
     "max-return": tables.max_return_table,
     "final-return": tables.final_return_table,
     "intervals": tables.interval_table,
-    "across-tasks": tables.across_tasks_table,
-    "reach": tables.reach_table,
-    "reach-cpu": lambda series: tables.reach_table(_timed(series), clock="cpu_seconds"),
+    "across-tasks": lambda series: tables.across_tasks_table(series, standings(series)),
+    "reach": lambda series: tables.reach_table(series, reach_levels(series)),
+    "reach-cpu": lambda series: tables.reach_table(
+        _timed(series), reach_levels(series), "cpu_seconds"
+    ),
     "ablation": ablation_table,
     "claims": claims_table,
     "spread": spread_table,
@@ -60,9 +62,12 @@ CRITIC_RIVALS = (
 
 
 def runs(name: str) -> list[Series]:
-    source, *rows = name.split(" | ")
+    """The series that a table's NAME stands for."""
+    source, *choices = name.split(" | ")
+    rows = [row for row in choices if row != "y=deterministic"]
+    wanted = Measure.TRAINING if rows == choices else Measure.DETERMINISTIC
     folders, _, cut = source.partition("@")
-    curves = [curve for folder in folders.split("+") for curve in _curves(RESULTS / folder)]
+    curves = [curve for folder in folders.split("+") for curve in _curves(RESULTS / folder, wanted)]
     if cut:
         curves = [curve.until(int(float(cut))) for curve in curves]
     left_out: list[str] = []
@@ -73,13 +78,13 @@ def runs(name: str) -> list[Series]:
 
 
 @cache
-def _curves(folder: Path) -> list[Curve]:
-    curves, left_out = read_curves([folder])
+def _curves(folder: Path, wanted: Measure) -> list[Curve]:
+    curves, left_out = read_curves([folder], wanted=wanted)
     if left_out or not curves:
         raise ValueError("\n".join(left_out) or f"{folder} has no runs")
     # The CSV curves in results/ were timed in CPU seconds.
     return [
-        replace(c, cpu_seconds=c.seconds) if c.is_outside and c.cpu_seconds is None else c
+        replace(c, cpu_seconds=c.seconds) if not c.config and c.cpu_seconds is None else c
         for c in curves
     ]
 
@@ -91,23 +96,16 @@ def _timed(series: list[Series]) -> list[Series]:
 
 
 def critic_figure() -> Figure:
-    """Return against probes and against CPU time, on each of the critic's tasks."""
+    """Return against steps and against CPU time, on each of the critic's tasks."""
     return figures.learning_curves(_timed(runs(CRITIC_RIVALS)), clocks=[None, "cpu_seconds"])
 
 
 def refreshed(page: Path) -> str:
+    """The page's text with every table made anew."""
+
     def block(match: re.Match[str]) -> str:
         kind, name = match.groups()
         table = load_table(name) if kind == "benchmark" else SUMMARIES[kind](runs(name))
         return f"<!-- {kind} {name} -->\n{to_markdown(table)}\n<!-- end -->"
 
     return BLOCK.sub(block, page.read_text(encoding="utf-8"))
-
-
-if __name__ == "__main__":
-    for page in PAGES:
-        page.write_text(refreshed(page), encoding="utf-8")
-    with matplotlib.rc_context(figures.STYLE):
-        for name, rows in CURVES.items():
-            save_figure(name, figures.learning_curves(runs(rows)))
-        save_figure("critic", critic_figure())

@@ -1,7 +1,7 @@
 import csv
 
-from benchmarks.critic import adam
 from benchmarks.record import save_curve
+from benchmarks.rl.critic_rivals import adam
 from tests.helpers import SMALL_CRITIC
 from tests.tasks import TARGET
 

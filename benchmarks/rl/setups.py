@@ -1,7 +1,7 @@
 """Set-ups that the paper may have had, and that no setting of ours gives.
 
-python -m benchmarks.setups Hopper-v4 trpo untouched --seed 100 --steps 3e6
-python -m benchmarks.setups Hopper-v4 vpg normalize old-masses --horizon 1000
+python -m benchmarks.rl.setups Hopper-v4 trpo untouched --seed 100 --steps 3e6
+python -m benchmarks.rl.setups Hopper-v4 vpg normalize old-masses --horizon 1000
 """
 
 import argparse
@@ -67,7 +67,7 @@ def garage_update(algo: str, spec: EnvSpec, policy: Any) -> Callable[[EpisodeBat
     return lambda episodes: algorithm._train_once(0, episodes)
 
 
-def probe(env_id: str, algo: str, changes: Sequence[str], **settings: Any) -> Epochs:
+def train_with(env_id: str, algo: str, changes: Sequence[str], **settings: Any) -> Epochs:
     """The `paper` preset with these of `CHANGES`."""
     config = resolve(env=env_id, algo=algo, preset="paper", **settings)
     set_seed(config.seed)
@@ -107,7 +107,9 @@ def main() -> None:
     given = parser.parse_args()
     machine.tune_process()
     label = ", ".join([given.algo.upper(), *given.changes, f"horizon={given.horizon}"])
-    epochs = probe(given.env, given.algo, given.changes, seed=given.seed, horizon=given.horizon)
+    epochs = train_with(
+        given.env, given.algo, given.changes, seed=given.seed, horizon=given.horizon
+    )
     save_curve(epochs, given.steps, given.out / given.env / label / f"seed{given.seed}.csv")
 
 

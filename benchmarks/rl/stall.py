@@ -1,4 +1,4 @@
-"""python -m benchmarks.stall: why SHSODM stops climbing on HalfCheetah under `paper`.
+"""python -m benchmarks.rl.stall: why SHSODM stops climbing on HalfCheetah under `paper`.
 
 Each seed trains until the climb slows. Its policy then goes on in several branches, each with one
 setting changed, so that a branch's early pace and its choice of gait play no part.
@@ -55,7 +55,7 @@ def table(by_seed: list[dict[str, tuple[float, float]]]) -> Table:
         rows.append([name, *(f"{x:.0f}" for x in returns), spread, f"{divergences.mean():.2g}"])
     header = ["SHSODM", *(f"Seed {seed}" for seed in SEEDS), "Mean ± deviation", "KL of a step"]
     caption = (
-        f"HalfCheetah-v4, branched at {TRUNK_STEPS / 1e6:g}M probes and run for "
+        f"HalfCheetah-v4, branched at {TRUNK_STEPS / 1e6:g}M steps and run for "
         f"{BRANCH_STEPS / 1e6:g}M more: the mean return of the last {LAST_EPOCHS} epochs."
     )
     return Table(caption, header, rows)

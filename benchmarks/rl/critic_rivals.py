@@ -1,8 +1,8 @@
 """The critic preset's rivals, and what a step costs beside SAC's.
 
-python -m benchmarks.critic cost
-python -m benchmarks.critic curve sac Hopper-v4 --seed 0 --steps 1e5
-python -m benchmarks.critic curve adam Hopper-v4 --seed 100 --learning-rate 1e-3 --out DIR
+python -m benchmarks.rl.critic_rivals cost
+python -m benchmarks.rl.critic_rivals curve sac Hopper-v4 --seed 0 --steps 1e5
+python -m benchmarks.rl.critic_rivals curve adam Hopper-v4 --seed 100 --learning-rate 1e-3
 """
 
 import argparse

@@ -1,5 +1,5 @@
-from benchmarks.tuning import tuning_table
-from shsodm_garage.report.series import load_series
+from benchmarks.publish.searches import tuning_table
+from shsodm_garage.report.pooling import load_series
 from tests.report.runs import write_run
 
 

@@ -1,4 +1,4 @@
-"""python -m benchmarks.collect RUNS results/SET: keep finished runs' curves, without snapshots."""
+"""python -m benchmarks.publish.collect RUNS results/SET: keep finished runs' curves alone."""
 
 import argparse
 import shutil
@@ -16,10 +16,12 @@ from shsodm_garage.store.folder import (
     find_runs,
 )
 from shsodm_garage.store.outputs import csv_lines
-from shsodm_garage.store.progress import EPISODES
+from shsodm_garage.store.progress import DETERMINISTIC_RETURN, EPISODES
 
+RETURNS = (RETURN, DETERMINISTIC_RETURN)
 COLUMNS = (
-    *(RETURN, EPISODES, "Policy/Entropy", "Step/KL", "Solver/Products"),
+    *RETURNS,
+    *("Deterministic/SuccessRate", EPISODES, "Policy/Entropy", "Step/KL", "Solver/Products"),
     *("Time/Direction", "Time/Epoch", "Time/CPU"),
 )
 
@@ -31,7 +33,7 @@ def collect(source: Path, target: Path, returns_only: bool = False) -> None:
     for run in runs:
         config, kept = run.read_config(), RunFolder(target / run.path.relative_to(source))
         if run.has_reached(config.steps) and not Cell(kept, config).is_finished:
-            _keep(run, kept.path, (RETURN,) if returns_only else COLUMNS)
+            _keep(run, kept.path, RETURNS if returns_only else COLUMNS)
             print(kept.path)
 
 

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from benchmarks import claims
-from shsodm_garage.report.series import load_series
-from shsodm_garage.report.statistics import final_return
+from benchmarks.publish import claims
+from shsodm_garage.report.pooling import load_series
+from shsodm_garage.report.series import Series
 from tests.report.runs import write_run
 
 
@@ -17,24 +17,24 @@ def test_lead_is_welchs_interval(tmp_path):
     ours, theirs = [10, 14, 21], [3, 4, 8, 6]
     write_seeds(tmp_path, ours)
     write_seeds(tmp_path, theirs, algo="trpo")
-    difference, margin = claims.lead(final_return, *load_series(tmp_path)[0])
-    expected = stats.ttest_ind(ours, theirs, equal_var=False).confidence_interval()
-    assert [difference - margin, difference + margin] == pytest.approx(list(expected))
+    difference, margin = claims.lead(Series.final_returns, *load_series(tmp_path)[0])
+    a, b = np.var(ours, ddof=1) / 3, np.var(theirs, ddof=1) / 4
+    freedom = (a + b) ** 2 / (a**2 / 2 + b**2 / 3)
+    expected = 15 - 5.25, stats.t.ppf(0.975, freedom) * np.sqrt(a + b)
+    assert (difference, margin) == pytest.approx(expected)
 
 
 def test_lead_refuses_runs_of_different_lengths(tmp_path):
     write_run(tmp_path / "a", [1, 2, 3])
     write_run(tmp_path / "b", [1, 2], algo="trpo")
-    with pytest.raises(ValueError, match="different numbers of probes"):
-        claims.lead(final_return, *load_series(tmp_path)[0])
+    with pytest.raises(ValueError, match="different numbers of steps"):
+        claims.lead(Series.final_returns, *load_series(tmp_path)[0])
 
 
 def test_steadiness_counts_only_what_is_given_back(tmp_path):
     write_run(tmp_path / "rises", [5, 6, 6, 90], seed=0)
     write_run(tmp_path / "falls", [5, 15, 10, 10], seed=1)  # Holds 20 of 30.
-    shares = [100, 200 / 3]
-    expected = np.mean(shares), np.std(shares, ddof=1)
-    assert claims.steadiness(load_series(tmp_path)[0][0])[:2] == pytest.approx(expected)
+    assert claims.steadiness(load_series(tmp_path)[0][0]) == pytest.approx([100, 200 / 3])
 
 
 def test_verdicts(tmp_path):

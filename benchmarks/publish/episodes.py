@@ -4,17 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from shsodm_garage.report.curves import Curve
+from shsodm_garage.report.data.curve import Curve
 from shsodm_garage.report.formats import Table
-from shsodm_garage.report.series import Series
-from shsodm_garage.report.statistics import FINAL_SHARE
+from shsodm_garage.report.series import FINAL_SHARE, Series
 from shsodm_garage.store.folder import RETURN, STEPS, RunFolder
 from shsodm_garage.store.progress import EPISODES
 
 
 def episodes_table(series: list[Series]) -> Table:
     """One task's runs. Those that kept no count of episodes are left out."""
-    (env,) = {s.config.env for s in series}
+    (env,) = {s.task for s in series}
     rows = []
     for one in series:
         found = [(curve, pair) for curve in one.curves if (pair := length_and_pace(curve))]
@@ -23,20 +22,20 @@ def episodes_table(series: list[Series]) -> Table:
             lengths, paces = np.array(pairs).T
             seeds = replace(one, curves=list(curves)).seeds
             rows.append([one.label, seeds, _each(lengths, 0), _each(paces, 2)])
-    caption = f"{env} over the last tenth of the probes, in the runs that kept a count of episodes."
+    caption = f"{env} over the last tenth of the steps, in the runs that kept a count of episodes."
     return Table(caption, ["Method", "Seeds", "Episode length", "Reward per step"], rows)
 
 
 def length_and_pace(curve: Curve) -> tuple[float, float] | None:
-    rows = RunFolder(curve.path).read_progress() if curve.path else []
+    rows = RunFolder(curve.path).read_progress() if curve.config else []
     if not rows or EPISODES not in rows[0]:
         return None
     ends, counts, returns = (
         np.array([float(row[key]) for row in rows]) for key in (STEPS, EPISODES, RETURN)
     )
-    probes = np.diff(ends, prepend=0)
-    last = (ends > (1 - FINAL_SHARE) * curve.end) & (ends - probes < curve.end)
-    total = probes[last].sum()
+    steps = np.diff(ends, prepend=0)
+    last = (ends > (1 - FINAL_SHARE) * curve.end) & (ends - steps < curve.end)
+    total = steps[last].sum()
     return total / counts[last].sum(), (counts * returns)[last].sum() / total
 
 

@@ -1,9 +1,9 @@
 import pytest
 
-from benchmarks.collect import collect
+from benchmarks.publish.collect import collect
 from shsodm_garage.errors import UserError
 from shsodm_garage.grids.grid import Grid
-from shsodm_garage.report.series import load_series
+from shsodm_garage.report.pooling import load_series
 from shsodm_garage.store.folder import RunFolder
 from tests.report.runs import write_run
 

@@ -1,7 +1,9 @@
+import numpy as np
 import pytest
 
-from benchmarks.controls import BINS, controls_table
-from shsodm_garage.report.series import load_series
+from benchmarks.publish.controls import BINS, controls_table, steps_ratio
+from shsodm_garage.report.pooling import load_series
+from shsodm_garage.report.statistics import stratified_bootstrap
 from tests.report.runs import write_run
 
 
@@ -26,3 +28,12 @@ def test_runs_of_unequal_length_are_refused(tmp_path):
     write_run(tmp_path / "control", climb(4)[:10], hessian="zero")
     with pytest.raises(ValueError, match="differ in length"):
         controls_table(load_series(tmp_path)[0])
+
+
+def test_steps_ratio_is_the_geometric_mean_of_the_slowdowns():
+    middles = np.arange(20) + 0.5
+    slow, fast = np.array([middles]), np.array([2 * middles])
+    assert steps_ratio([slow, slow], [fast, 4 * fast]) == pytest.approx(4)
+    ours, theirs = np.array([middles, 3 * middles]), np.array([2 * middles] * 2)
+    found = stratified_bootstrap(steps_ratio, [ours], [theirs])  # Resamples have slope 1, 2 or 3.
+    assert (found.mean, found.low, found.high) == pytest.approx([1, 2 / 3, 2])
