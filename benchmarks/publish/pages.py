@@ -8,7 +8,6 @@ chooses a row, as `shsodm report --rows` does. ` | y=deterministic` shows the ev
 
 import re
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
@@ -29,7 +28,7 @@ from shsodm_garage.report.selection import choose
 from shsodm_garage.report.series import Series, relabelled
 
 RESULTS = ROOT / "results"
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")), *RESULTS.glob("README.md")]
+PAGES = [ROOT / "README.md", *sorted([*ROOT.glob("docs/**/*.md"), *RESULTS.rglob("*.md")])]
 BLOCK = re.compile(r"<!-- ([a-z-]+) (\S[^\n]*?) -->\n.*?<!-- end -->", re.DOTALL)
 SUMMARIES: dict[str, Callable[[list[Series]], Table]] = {
     "max-return": tables.max_return_table,
@@ -82,11 +81,7 @@ def _curves(folder: Path, wanted: Measure) -> list[Curve]:
     curves, left_out = read_curves([folder], wanted=wanted)
     if left_out or not curves:
         raise ValueError("\n".join(left_out) or f"{folder} has no runs")
-    # The CSV curves in results/ were timed in CPU seconds.
-    return [
-        replace(c, cpu_seconds=c.seconds) if not c.config and c.cpu_seconds is None else c
-        for c in curves
-    ]
+    return curves
 
 
 def _timed(series: list[Series]) -> list[Series]:

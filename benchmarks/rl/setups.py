@@ -103,10 +103,10 @@ def main() -> None:
     add("--horizon", type=int, default=500)
     add("--seed", type=int, default=100)
     add("--steps", type=float, default=1e7)
-    add("--out", type=Path, default=ROOT / "results" / "setup-search")
+    add("--out", type=Path, default=ROOT / "results/tuning/paper-setup")
     given = parser.parse_args()
     machine.tune_process()
-    label = ", ".join([given.algo.upper(), *given.changes, f"horizon={given.horizon}"])
+    label = "+".join([given.algo.upper(), *given.changes, f"horizon-{given.horizon}"])
     epochs = train_with(
         given.env, given.algo, given.changes, seed=given.seed, horizon=given.horizon
     )

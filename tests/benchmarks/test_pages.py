@@ -24,7 +24,7 @@ def test_the_critics_figure_has_steps_and_cpu_time_for_each_task(tmp_path, monke
         write_run(tmp_path / "critic" / env, [1, 2], preset="critic", **timed)
         for algo in ("shsodm", "ppo"):
             write_run(rivals / algo, [1, 2], algo=algo, preset="tuned", **timed)
-        write_file(rivals / "SAC" / "seed0.csv", "steps,return,seconds\n200,1,9\n")
+        write_file(rivals / "SAC" / "seed0.csv", "steps,return,cpu_seconds\n200,1,9\n")
     panels = [(axes.get_xlabel(), len(axes.lines)) for axes in pages.critic_figure().axes]
     assert panels == [("Environment steps", 4), ("CPU seconds", 4)] * 2
     assert {s.label for s in pages.runs("critic+critic-rivals@100 | sac as Theirs")} == {"Theirs"}
