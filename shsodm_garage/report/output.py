@@ -1,6 +1,7 @@
 """Put a report's files in a folder, and touch none there that a report did not write."""
 
 import hashlib
+import os
 import re
 import tempfile
 from collections.abc import Mapping
@@ -24,7 +25,8 @@ def replace_report(out: Path, files: Mapping[str, bytes]) -> None:
     listed = present.keys() & {line.partition("  ")[2] for line in lines}
     ours = {name for name in listed if _line(name, present[name].read_bytes()) in lines}
     earlier = present.keys() & _unrecorded(out / PAGE) if not lines else set()
-    if foreign := sorted(files.keys() & present.keys() - ours - earlier):
+    # The file system is asked, since some take Table.tex for table.tex.
+    if foreign := sorted(n for n in files.keys() - ours - earlier if os.path.lexists(out / n)):
         raise UserError(
             f"{out} holds files that no report wrote, or that were edited since: "
             f"{', '.join(foreign)}. Move them, or choose another --out"

@@ -31,6 +31,7 @@ def only_curve(root, **options):
         "Return against steps\n\nSeconds;Timesteps;Mean reward\n2;500;1,5\n5;1.000;20,25",
         "time/total_timesteps,rollout/ep_rew_mean,time/time_elapsed\n1000,20.25,5\n500,1.5,2\n",
         "step,reward,seconds\n500,1,2\n500,2,2\n750,,3\n1000,20.25,5\n",
+        "step,reward,seconds,fell\n500,1,2,True\n500,2,2,True\n750,,3,False\n1000,20.25,5,False\n",
     ],
 )
 def test_a_plain_csv(tmp_path, text):
@@ -202,6 +203,8 @@ def test_a_file_that_names_no_task(tmp_path):
         ("steps,lr,return\n1,3,1\n1,4,9\n2,3,1\n2,4,9\n", "line 3: steps repeats"),
         ("steps,Algorithm,return\n1,SAC,1\n2,PPO,9\n", "several values of Algorithm"),
         ("seed,algo,steps,return\n0,SAC,1,1\n1,PPO,1,9\n", "several values of algo"),
+        ("seed,who,steps,return\n0,A,1,1\n0,A,2,1\n1,B,1,9\n1,B,2,9\n", "several values of who"),
+        ("phase,steps,return\nfit,1,1\ntest,2,9\nfit,3,1\ntest,4,9\n", "several values of phase"),
         (monitor([(1, 5, t) for t in (4, 2, 5, 1, 6, 3)]), "sort it by t"),
         ("steps,return\n1,nan\n", "no finite return"),
     ],

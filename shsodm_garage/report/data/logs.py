@@ -30,6 +30,7 @@ CLOCKS = ("seconds", "cpu_seconds")
 HEADERS = [*(("steps", name) for name in MEASURES), ("r", "l", "t"), TENSORBOARD]
 # Columns that tell unlike runs apart. A `run` may differ from seed to seed, and the others may not.
 APART = re.compile("(algo|algorithm|method|model|agent|variant|task|env|environment|run)(name|id)?")
+WORD = re.compile(r"(?!(true|false)$)[^\W\d]", re.IGNORECASE)
 
 
 class Log(NamedTuple):
@@ -113,10 +114,7 @@ def _curves(path: Path, file: CsvFile) -> list[Log]:
         measures = {"Value": Measure.UNKNOWN}
     steps, logs = _checked(path, file, "steps"), []
     seeds = _checked(path, file, "seed") if "seed" in columns else np.full(len(steps), -1)
-    for name, cells in (file.numbers | file.words).items():
-        match = APART.fullmatch(plain_name(name))
-        if match and len(set(cells) - {""}) > (len(set(seeds)) if match[1] == "run" else 1):
-            raise UserError(f"{path} has several values of {name}: give each a file of its own")
+    _refuse_mixed(path, file, len(set(seeds)))
     for seed in np.unique(seeds):
         rows = np.flatnonzero(seeds == seed)
         for name, measure in measures.items():
@@ -127,6 +125,19 @@ def _curves(path: Path, file: CsvFile) -> list[Log]:
             log = Log(path, measure, steps[kept], columns[name][kept], wall, cpu)
             logs.append(log._replace(seed=int(seed) if seed >= 0 else None))
     return logs
+
+
+def _refuse_mixed(path: Path, file: CsvFile, seeds: int) -> None:
+    """A column tells unlike runs apart if its name says so, or it repeats a few words."""
+    for name, cells in (file.numbers | file.words).items():
+        values, match = set(cells) - {""}, APART.fullmatch(plain_name(name))
+        is_label = name in file.words and all(map(WORD.match, cells))
+        allowed = seeds if match and match[1] == "run" else 1
+        if len(values) > allowed and (match or (is_label and 2 * len(values) <= len(cells))):
+            raise UserError(
+                f"{path} has several values of {name}: give each a file of its own, "
+                "or delete the column if they are one method's"
+            )
 
 
 def _in_order(path: Path, file: CsvFile, steps: np.ndarray, rows: np.ndarray) -> np.ndarray:
