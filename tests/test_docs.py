@@ -27,7 +27,7 @@ def test_a_table_can_cut_its_runs_short():
 def test_published_runs_have_the_settings_that_ship(name):
     preset = name.partition("-")[0]
     for series in runs(name):
-        ran = series.config
+        ran = series.first.config
         control = {"hessian": "zero"} if getattr(ran, "hessian", None) == "zero" else {}
         shipped = resolve(env=ran.env, algo=ran.algo, preset=preset, **control)
         assert ran.learning_settings() == shipped.learning_settings()

@@ -15,7 +15,7 @@ VARIANTS: dict[str, dict[str, Any]] = {
     "Hessian: zero": {"hessian": "zero"},
     "Metric: Euclidean": {"norm": "euclidean", "radius": 0.1},
     "Normalisation: off": {"normalise_observations": False},
-    "Critic: linear": {"baseline": "linear"},
+    "Baseline: linear": {"baseline": "linear"},
 }
 
 
