@@ -6,7 +6,7 @@ import io
 import math
 import re
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from shsodm_garage.report.latex import tabulate
 
@@ -16,7 +16,7 @@ class Table(NamedTuple):
 
     caption: str
     header: Sequence[str]
-    rows: Sequence[Sequence[object]]
+    rows: Sequence[Sequence[Any]]  # Whoever made the table knows its columns' types.
 
 
 def markdown_text(text: object) -> str:
