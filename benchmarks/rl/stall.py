@@ -14,7 +14,6 @@ from benchmarks.record import save_table
 from shsodm_garage.report.formats import Table
 from shsodm_garage.runs import machine
 from shsodm_garage.runs.run import train
-from shsodm_garage.runs.saved import resolve_start
 from shsodm_garage.store.folder import RETURN, RunFolder
 
 SEEDS = (0, 1, 2)
@@ -30,7 +29,7 @@ BRANCHES: dict[str, dict[str, Any]] = {
 
 def ending(path: Path, **settings: Any) -> tuple[float, float]:
     """Train, and give the last epochs' mean return and the median KL divergence of their steps."""
-    train(resolve_start(env="HalfCheetah-v4", preset="paper", device="cpu", **settings), path)
+    train("HalfCheetah-v4", out=path, preset="paper", device="cpu", show_progress=False, **settings)
     rows = RunFolder(path).read_progress()[-LAST_EPOCHS:]
     returns, divergences = ([float(row[key]) for row in rows] for key in (RETURN, "Step/KL"))
     return float(np.mean(returns)), float(np.median(divergences))

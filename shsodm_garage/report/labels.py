@@ -16,6 +16,8 @@ MAX_KEYS = 2  # Where more settings vary, a label names only its departures from
 
 def steps_text(count: float) -> str:
     """A count of steps, as 300k or 1.5M."""
+    if count < 1000:
+        return f"{count:.0f}"
     return f"{count / 1e6:.3g}M" if count >= 999_500 else f"{count / 1e3:.3g}k"
 
 
@@ -53,7 +55,10 @@ def varied_keys(curves: Sequence[Curve], within_tasks: bool = True) -> set[str]:
 def task_differences(curves: Sequence[Curve]) -> dict[str, list[str]]:
     """Of runs on one task, whatever their methods: each one's value where the task differs."""
     forms = [curve.task_options for curve in curves if curve.task_options]
-    values = {key: [_canonical(form.get(key)) for form in forms] for f in forms for key in f}
+    keys = [key for form in forms for key in form]
+    # task.wrappers names a wrapper that some lack, so its task.WRAPPER.ATTRIBUTE would say no more.
+    keys = [key for key in keys if key.count(".") < 2 or all(key in form for form in forms)]
+    values = {key: [_canonical(form.get(key)) for form in forms] for key in keys}
     return {key: found for key, found in values.items() if len(set(found)) > 1}
 
 

@@ -43,9 +43,9 @@ def test_files_with_missing_cells_and_a_single_seed(tmp_path, drawn):
     text = write_report(tmp_path, tmp_path / "report")
     assert write_report(tmp_path, tmp_path / "report") == text  # Its own table.csv is no curve.
     text = re.sub(" +", " ", text)
-    assert "| SHSODM | 40 ± 14 (n=2, 0.2k) | – |" in text
+    assert "| SHSODM | 40 ± 14 (n=2, 200) | – |" in text
     assert "| SHSODM, published (-v2) | 1856 ± 74 (n=5, 10M) | – |" in text
-    assert "| TRPO | – | 77 (n=1, 0.1k) |" in text
+    assert "| TRPO | – | 77 (n=1, 100) |" in text
     assert "9999" not in text
     assert "500.0" in (tmp_path / "report/direction-time.md").read_text()
     assert "a; b" in (tmp_path / "report/runs.md").read_text()

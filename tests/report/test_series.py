@@ -35,8 +35,8 @@ def budgets(tmp_path):
 
 def test_a_short_run_never_cuts_a_finished_one(budgets):
     long, short = load_series(budgets)[0]
-    assert (long.label, long.max_returns().mean()) == ("SHSODM (steps=0.3k)", 40)
-    assert (short.label, short.max_returns().mean()) == ("SHSODM (steps=0.2k)", 6)
+    assert (long.label, long.max_returns().mean()) == ("SHSODM (steps=300)", 40)
+    assert (short.label, short.max_returns().mean()) == ("SHSODM (steps=200)", 6)
 
 
 @pytest.mark.parametrize("budget", [200, "2e2", "0.2k", "shortest"])
@@ -100,10 +100,27 @@ def test_runs_from_factories_pool_only_if_their_tasks_agree(tmp_path):
     assert summary(tmp_path, rows=["SHSODM (task.g=30.0)"]) == [("SHSODM", "2", 100)]
 
 
+def test_a_wrapper_is_named_once_and_its_arguments_where_they_differ(tmp_path):
+    def labels(*tasks):
+        for algo, task in zip(("shsodm", "trpo"), tasks, strict=True):
+            RunFolder(tmp_path / algo).update_record(task=task)
+        return [row[0] for row in summary(tmp_path)]
+
+    for algo in ("shsodm", "trpo"):
+        write_run(tmp_path / algo, [1], env="Pendulum-v1 (factory)", algo=algo)
+    bare, clipped = {"wrappers": ""}, {"wrappers": "Clip", "Clip.low": "-1"}
+    assert labels(bare, clipped) == ["SHSODM (task.wrappers=)", "TRPO (task.wrappers=Clip)"]
+    assert labels(clipped | {"Clip.low": "0"}, clipped) == [
+        "SHSODM (task.Clip.low=0)",
+        "TRPO (task.Clip.low=-1)",
+    ]
+
+
 @pytest.mark.parametrize(
     ("change", "labels"),
     [
         ({"horizon": 50}, ["Ours (horizon=500)", "TRPO (horizon=50)"]),
+        ({"wrappers": ["Flip"]}, ["Ours (wrappers=[])", "TRPO (wrappers=['Flip'])"]),
         ({"env_kwargs": {"a": 1}}, ["Ours (env_kwargs={})", "TRPO (env_kwargs={'a': 1})"]),
     ],
 )
@@ -135,9 +152,9 @@ def test_a_search_gets_a_section_of_its_own(tmp_path):
         write_run(tmp_path / f"search/{i}", [1], radius=i, trace=1 / i, lanczos_steps=i)
         write_file(tmp_path / f"sweep/Hopper-v4/rate-{i}/seed0.csv", "steps,return\n100,1\n")
     found = {s.name: [x.label for x in s.scored] for s in sections(load_series(tmp_path)[0])}
-    assert list(found) == ["paper", "tuned", "paper-0.1k", "sweep"]
+    assert list(found) == ["paper", "tuned", "paper-100", "sweep"]
     assert (found["paper"], found["tuned"]) == (["SHSODM", "SAC"], ["SHSODM"])
-    assert "SHSODM (radius=2.0, trace=0.5)" in found["paper-0.1k"]  # The preset has 2 steps.
+    assert "SHSODM (radius=2.0, trace=0.5)" in found["paper-100"]  # The preset has 2 steps.
     assert len(found["sweep"]) == 10
 
 

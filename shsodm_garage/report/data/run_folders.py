@@ -6,10 +6,10 @@ import numpy as np
 
 from shsodm_garage.errors import UserError
 from shsodm_garage.report.data.curve import Curve, Measure
+from shsodm_garage.settings.config import TASK_KEYS
 from shsodm_garage.store.folder import PROGRESS, RunFolder
 from shsodm_garage.store.progress import DETERMINISTIC_RETURN, RETURN, STEPS
 
-TASK_KEYS = ("env_kwargs", "wrappers", "horizon")
 WEIGHTS = re.compile(r" ?#[0-9a-f]+|\[[^\]]*\]?")  # An array's checksum, or its few values.
 
 
@@ -43,7 +43,7 @@ def read_run(folder: RunFolder, name: str, wanted: Measure) -> Curve:
     options = {key: value for key, value in config.learning_settings().items() if key != "seed"}
     built = record.get("task")  # What a factory made.
     attributes = {f"task.{key}": built[key] for key in built} if isinstance(built, dict) else {}
-    task_options = {key: options.get(key) for key in TASK_KEYS} | attributes
+    task_options = {key: options[key] for key in TASK_KEYS if key != "env"} | attributes
     # The critic's epochs have several updates.
     updates = np.diff(steps // options.get("round_steps", 1), prepend=0)
     updates = np.where(updates, updates, np.nan) if "round_steps" in options else 1
