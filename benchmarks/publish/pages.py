@@ -1,0 +1,106 @@
+"""The pages that hold tables, and the runs behind each table and figure.
+
+A table stands between `<!-- KIND NAME -->` and `<!-- end -->`. With the kind `benchmark`, NAME is a
+file in results/benchmarks. With a kind from `SUMMARIES`, it is a folder of runs in results/, or
+several joined by +. After it, `@1e6` cuts longer runs to that many steps, and each ` | ROW`
+chooses a row, as `shsodm report --rows` does. ` | y=deterministic` shows the evaluations.
+"""
+
+import re
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from benchmarks.publish.claims import claims_table, spread_table
+from benchmarks.publish.controls import ablation_table, controls_table
+from benchmarks.publish.episodes import episodes_table
+from benchmarks.publish.searches import tuning_table
+from benchmarks.record import ROOT, load_table
+from shsodm_garage.report import figures, tables
+from shsodm_garage.report.comparisons import reach_levels, standings
+from shsodm_garage.report.data.curve import Curve, Measure
+from shsodm_garage.report.data.sources import read_curves
+from shsodm_garage.report.formats import Table, to_markdown
+from shsodm_garage.report.pooling import pool
+from shsodm_garage.report.selection import choose
+from shsodm_garage.report.series import Series, relabelled
+
+RESULTS = ROOT / "results"
+PAGES = [ROOT / "README.md", *sorted([*ROOT.glob("docs/**/*.md"), *RESULTS.rglob("*.md")])]
+BLOCK = re.compile(r"<!-- ([a-z-]+) (\S[^\n]*?) -->\n.*?<!-- end -->", re.DOTALL)
+SUMMARIES: dict[str, Callable[[list[Series]], Table]] = {
+    "max-return": tables.max_return_table,
+    "final-return": tables.final_return_table,
+    "intervals": tables.interval_table,
+    "across-tasks": lambda series: tables.across_tasks_table(series, standings(series)),
+    "reach": lambda series: tables.reach_table(series, reach_levels(series)),
+    "reach-cpu": lambda series: tables.reach_table(
+        _timed(series), reach_levels(series), "cpu_seconds"
+    ),
+    "ablation": ablation_table,
+    "claims": claims_table,
+    "spread": spread_table,
+    "controls": controls_table,
+    "episodes": episodes_table,
+    "tuning": tuning_table,
+}
+CURVES = {
+    "tuned": "tuned",
+    "paper": "paper | shsodm hessian=trajectory as SHSODM | scrn | trpo | vpg",
+    "headline": (
+        "critic+tuned@3e5 | shsodm preset=critic hessian=critic as SHSODM, critic"
+        " | shsodm hessian=step as SHSODM, tuned | trpo as TRPO | ppo as PPO"
+    ),
+}
+CRITIC_RIVALS = (
+    "critic+critic-rivals | shsodm preset=critic hessian=critic as SHSODM, critic"
+    " | shsodm hessian=step as SHSODM, tuned | ppo as PPO | sac as SAC"
+)
+
+
+def runs(name: str) -> list[Series]:
+    """The series that a table's NAME stands for."""
+    source, *choices = name.split(" | ")
+    rows = [row for row in choices if row != "y=deterministic"]
+    wanted = Measure.TRAINING if rows == choices else Measure.DETERMINISTIC
+    folders, _, cut = source.partition("@")
+    curves = [curve for folder in folders.split("+") for curve in _curves(RESULTS / folder, wanted)]
+    if cut:
+        curves = [curve.until(int(float(cut))) for curve in curves]
+    left_out: list[str] = []
+    series = pool(choose(curves, rows, [], []), left_out)
+    if left_out:
+        raise ValueError("\n".join(left_out))
+    return relabelled(series)
+
+
+@cache
+def _curves(folder: Path, wanted: Measure) -> list[Curve]:
+    curves, left_out = read_curves([folder], wanted=wanted)
+    if left_out or not curves:
+        raise ValueError("\n".join(left_out) or f"{folder} has no runs")
+    return curves
+
+
+def _timed(series: list[Series]) -> list[Series]:
+    if untimed := [c.name for s in series for c in s.curves if c.cpu_seconds is None]:
+        raise ValueError(f"these runs have no CPU time: {', '.join(untimed)}")
+    return series
+
+
+def critic_figure() -> Figure:
+    """Return against steps and against CPU time, on each of the critic's tasks."""
+    return figures.learning_curves(_timed(runs(CRITIC_RIVALS)), clocks=[None, "cpu_seconds"])
+
+
+def refreshed(page: Path) -> str:
+    """The page's text with every table made anew."""
+
+    def block(match: re.Match[str]) -> str:
+        kind, name = match.groups()
+        table = load_table(name) if kind == "benchmark" else SUMMARIES[kind](runs(name))
+        return f"<!-- {kind} {name} -->\n{to_markdown(table)}\n<!-- end -->"
+
+    return BLOCK.sub(block, page.read_text(encoding="utf-8"))
