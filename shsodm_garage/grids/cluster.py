@@ -1,21 +1,26 @@
 """Run a grid's cells on Ray. The driver keeps the run folders, so nodes share no disk."""
 
+import logging
+import math
+import os
+import site
 import sys
+import tempfile
 import time
-from collections import Counter
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
+from threading import Event
+from types import ModuleType
 from typing import Any
 
 from shsodm_garage.errors import UserError
 from shsodm_garage.grids.grid import Cell
-from shsodm_garage.grids.ray_session import ray_session
-from shsodm_garage.grids.scheduler import Outcome
+from shsodm_garage.grids.scheduler import Outcome, schedule
 from shsodm_garage.grids.segments import Needs, bring_back, next_segment, pack, run_segment
+from shsodm_garage.store.folder import PROGRESS
 
-# A run travels in segments of this many steps, so a lost node or driver costs one segment at most.
-SEGMENT_STEPS = 1_000_000
 MAX_FRUITLESS_SEGMENTS = 4  # In a row. Ray gives a task whose worker dies as many tries.
 # An autoscaler adds nodes only for work that is queued, so queue twice what the cluster can run,
 # and this many more. Queueing the whole grid would hold every run's files in Ray's memory.
@@ -24,77 +29,73 @@ AUTOSCALER_SECONDS = 300.0  # How long a cluster has to add a node that a run fi
 
 
 def run_on_ray(cells: list[Cell], address: str) -> Iterator[Outcome]:
-    """Yield each cell as it ends."""
-    waiting = list(cells)
-    live: dict[Any, tuple[Cell, Needs, ExitStack]] = {}
-    fruitless: Counter[Path] = Counter()
-    with ray_session(address) as ray, ExitStack() as locks:
-        remote = ray.remote(max_calls=1)(
-            run_segment
-        )  # A fresh process for each, as on one machine.
-        nodes = _Nodes(ray, patience=0 if address == "local" else AUTOSCALER_SECONDS)
-        while waiting or live:
-            while waiting and len(live) < 2 * ray.cluster_resources().get("CPU", 0) + BACKLOG:
-                cell, lock = waiting.pop(0), locks.enter_context(ExitStack())
-                try:
-                    config, needs = next_segment(cell, SEGMENT_STEPS)
-                    if shortfall := nodes.shortfall(needs):
-                        raise UserError(shortfall)
-                    lock.enter_context(cell.folder.locked())
-                    task = remote.options(num_cpus=needs.cpus, num_gpus=needs.gpus)
-                    live[task.remote(config, pack(cell.folder))] = cell, needs, lock
-                except (UserError, OSError) as error:
-                    lock.close()
-                    yield cell, str(error)
-            for task in ray.wait(list(live), timeout=5)[0] if live else []:
-                cell, _, lock = live.pop(task)
-                with lock:
-                    failure = _finish_segment(ray, task, cell, fruitless)
-                if failure or cell.is_finished:
-                    yield cell, failure
-                else:
-                    waiting.insert(0, cell)
-            for task, (cell, needs, lock) in list(live.items()):
-                if shortfall := nodes.shortfall(needs):  # Ray itself would wait for ever.
-                    ray.cancel(task)
-                    del live[task]
-                    lock.close()
-                    yield cell, shortfall
+    """Yield each cell as it ends. The address "local" starts a private cluster on loopback."""
+    with _connected(address) as ray:
+        run = partial(_follow, ray, 0 if address == "local" else AUTOSCALER_SECONDS)
+        yield from schedule(cells, run, lambda: 2 * ray.cluster_resources().get("CPU", 0) + BACKLOG)
 
 
-def _finish_segment(ray: Any, task: Any, cell: Cell, fruitless: Counter[Path]) -> str | None:
-    """Store what the segment brought back, and return the error if the run cannot go on."""
-    try:
-        result = ray.get(task)
-        bring_back(result, cell)
-    except (ray.exceptions.RayError, OSError) as error:
-        return str(error).strip().splitlines()[-1]
-    path = cell.folder.path
-    fruitless[path] = 0 if result.has_advanced else fruitless[path] + 1
-    if fruitless[path] == MAX_FRUITLESS_SEGMENTS and not result.failure:
-        return f"its worker was told to stop {MAX_FRUITLESS_SEGMENTS} times before it could train"
-    return result.failure
+def _follow(ray: ModuleType, patience: float, cell: Cell, stop: Event) -> None:
+    remote, fruitless = ray.remote(max_calls=1)(run_segment), 0  # A fresh process for each.
+    with cell.folder.locked():
+        while not cell.is_finished:
+            config, needs = next_segment(cell)
+            reserved = remote.options(num_cpus=needs["CPU"], num_gpus=needs["GPU"])
+            task = reserved.remote(config, pack(cell.folder))
+            try:
+                _wait(ray, task, needs, patience, stop)
+                changed, failure = ray.get(task)
+            except (UserError, ray.exceptions.RayError) as error:
+                ray.cancel(task)
+                raise UserError(str(error).strip().splitlines()[-1]) from None
+            bring_back(changed, cell)
+            fruitless = 0 if changed.get(PROGRESS) else fruitless + 1
+            if failure or fruitless == MAX_FRUITLESS_SEGMENTS:
+                raise UserError(failure or f"stopped {fruitless} times before it could train")
 
 
-class _Nodes:
-    """Watches for needs that no node can meet, however long a run waits for its turn."""
+def _wait(ray: ModuleType, task: object, needs: Needs, patience: float, stop: Event) -> None:
+    """Ray itself would wait for ever on a task that fits no node."""
+    lack = "no Ray node has {CPU} CPU and {GPU} GPU, which --workers and --device ask for"
+    deadline = math.inf
+    while not ray.wait([task], timeout=3)[0]:
+        nodes = [node["Resources"] for node in ray.nodes() if node["Alive"]]
+        if any(all(node.get(kind, 0) >= needs[kind] for kind in needs) for node in nodes):
+            deadline = math.inf
+        elif deadline == math.inf:
+            deadline = time.monotonic() + patience
+            if patience:
+                print(f"{lack.format(**needs)}: waiting {patience:g} s for one", file=sys.stderr)
+        if stop.is_set() or time.monotonic() >= deadline:
+            raise UserError("stopped" if stop.is_set() else lack.format(**needs))
 
-    def __init__(self, ray: Any, patience: float) -> None:
-        self._ray, self._patience = ray, patience
-        self._unmet_since: dict[Needs, float] = {}
 
-    def shortfall(self, needs: Needs) -> str | None:
-        """What is lacking, once the cluster has had its time to supply it."""
-        nodes = [node["Resources"] for node in self._ray.nodes() if node["Alive"]]
-        offers = {Needs(int(node.get("CPU", 0)), int(node.get("GPU", 0))) for node in nodes}
-        if any(offer.cpus >= needs.cpus and offer.gpus >= needs.gpus for offer in offers):
-            self._unmet_since.pop(needs, None)
-            return None
-        message = (
-            f"no Ray node has {needs}, which --workers and --device ask for "
-            f"(the nodes have {'; '.join(map(str, sorted(offers))) or 'gone'})"
-        )
-        if self._patience and needs not in self._unmet_since:
-            print(f"{message}: waiting {self._patience:g} s for one to join", file=sys.stderr)
-        since = self._unmet_since.setdefault(needs, time.monotonic())
-        return message if time.monotonic() - since >= self._patience else None
+@contextmanager
+def _connected(address: str) -> Iterator[ModuleType]:
+    with tempfile.TemporaryDirectory() as home, ExitStack() as stack:
+        variables = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_ENABLE_AUTO_CONNECT": "0"}
+        options: dict[str, Any] = {}
+        if address == "local":
+            # Even with usage reporting off, Ray asks cloud metadata servers which cloud it is on,
+            # unless its home folder holds this file.
+            Path(home, "ray_bootstrap_config.yaml").write_text("{}")
+            variables |= {"HOME": home, "PYTHONUSERBASE": site.getuserbase()}
+            variables["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"  # On Linux too: loopback only.
+            variables["RAY_worker_niceness"] = "0"
+            options = {"include_dashboard": False, "_node_ip_address": "127.0.0.1"}
+        before = {name: os.environ[name] for name in variables.keys() & os.environ.keys()}
+        os.environ.update(variables)
+        try:
+            import ray
+
+            ray.init(address, logging_level=logging.ERROR, log_to_driver=False, **options)
+        except ImportError:
+            raise UserError("--ray-address needs Ray: install the `ray` extra") from None
+        except (ConnectionError, ValueError, RuntimeError) as error:
+            raise UserError(f"cannot reach Ray at {address}: {error}") from None
+        finally:
+            for name in variables:
+                del os.environ[name]
+            os.environ.update(before)
+        stack.callback(ray.shutdown)
+        yield ray

@@ -8,14 +8,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from shsodm_garage.errors import UserError
-from shsodm_garage.settings.config import BY_ESTIMATOR, BaseConfig, RunSettings
-from shsodm_garage.settings.resolve import (
-    PAPER_ENVS,
-    algorithm_name,
-    estimator_of,
-    keys_of,
-    resolve,
-)
+from shsodm_garage.settings.config import BY_ESTIMATOR, BaseConfig, config_class
+from shsodm_garage.settings.resolve import PAPER_ENVS, algorithm_name, estimator_of, resolve
 from shsodm_garage.store.folder import STEPS, RunFolder, safe_name
 
 PAPER_ALGOS = ("shsodm", "scrn", "trpo", "vpg", "ppo")
@@ -66,10 +60,9 @@ class Cell(NamedTuple):
             rows = self.folder.read_progress()
             done = float(rows[-1][STEPS])
             rate = sum(float(row["Time/Epoch"]) for row in rows) / done
-        except (IndexError, KeyError, TypeError, ValueError):
+        except (LookupError, ValueError, ZeroDivisionError):
             update = UPDATE_COST[self.config.algo.removeprefix("vr-")]
-            baseline = self.config.baseline if isinstance(self.config, RunSettings) else "critic"
-            critic = CRITIC_COST[baseline]
+            critic = CRITIC_COST[getattr(self.config, "baseline", "critic")]
             done, rate = 0, 1e-6 * (SAMPLING_COST.get(self.config.env, 100) + update + critic)
         return max(self.config.steps - done, 0) * rate
 
@@ -93,65 +86,48 @@ class Grid:
 
     def cells(self) -> list[Cell]:
         """Seed by seed, so that a grid stopped early has whole tables with fewer seeds."""
-        envs, offered = self._envs, BY_ESTIMATOR[self._estimator]
-        everything = [name for name in offered if self.quick or name in PAPER_ALGOS]
-        algos = [algorithm_name(name) for name in self.algos or everything]
-        self._check_keys(algos)
-        cells: list[Cell] = []
-        for index, seed in enumerate(self.seeds or ((0, 1) if self.quick else PAPER_SEEDS)):
-            for env, algo in product(envs, algos):
-                cells += self._swept(env, algo, seed)
-            if index == 0 and self.algos is None and self._estimator == "trajectory":
-                timed = product([env for env in envs if env in TIMED_ENVS], TIMED_ALGOS)
-                cells += [self._timed(env, algo, seed) for env, algo in timed]
-        unique: dict[Path, Cell] = {}
-        for cell in cells:
-            if unique.setdefault(cell.folder.path, cell).config != cell.config:
-                raise UserError(f"two different runs would share the folder {cell.folder.path}")
-        return list(unique.values())
-
-    @property
-    def _envs(self) -> Sequence[str]:
-        return self.envs or (("HalfCheetah-v4", "Hopper-v4") if self.quick else PAPER_ENVS)
-
-    @property
-    def _estimator(self) -> str:
-        return estimator_of("shsodm", self.preset)
-
-    def _applicable(self, values: Mapping[str, Any], algo: str) -> dict[str, Any]:
-        keys = keys_of(algo, self.preset)
-        return {key: value for key, value in values.items() if key in keys}
-
-    def _check_keys(self, algos: list[str]) -> None:
+        estimator = estimator_of(self.preset)
+        offered = [name for name in BY_ESTIMATOR[estimator] if self.quick or name in PAPER_ALGOS]
+        algos = [algorithm_name(name) for name in self.algos or offered]
+        keys = {algo: config_class(algo, estimator).model_fields.keys() for algo in algos}
         for key in (*self.settings, *self.sweeps):
             if key in ("env", "algo", "seed", "preset"):
                 raise UserError(f"use --{key}{'' if key == 'preset' else 's'} to choose the {key}")
             if key in self.settings and key in self.sweeps:
                 raise UserError(f"{key} is both set and swept")
-            if not any(key in keys_of(algo, self.preset) for algo in algos):
+            if not any(key in known for known in keys.values()):
                 raise UserError(f"{key} is not a setting of {', '.join(algos)}")
+        envs = self.envs or (("HalfCheetah-v4", "Hopper-v4") if self.quick else PAPER_ENVS)
+        seeds = self.seeds or ((0, 1) if self.quick else PAPER_SEEDS)
+        settings = {"steps": 100_000, **self.settings} if self.quick else self.settings
+        is_paper = self.algos is None and estimator == "trajectory"
+        has_sweep = is_paper and not self.quick and "clip_range" not in settings
+        sweeps = {**PPO_SWEEP, **self.sweeps} if has_sweep else self.sweeps
+        cells, timed = [], []
+        for seed, env, algo in product(seeds, envs, algos):
+            values = {key: value for key, value in settings.items() if key in keys[algo]}
+            values |= {"env": env, "algo": algo, "seed": seed, "preset": self.preset}
+            cells += self._swept(values, {k: v for k, v in sweeps.items() if k in keys[algo]})
+            if is_paper and seed == seeds[0] and env in TIMED_ENVS and algo in TIMED_ALGOS:
+                timed.append(self._timed(values))
+        first = len(cells) // len(seeds)
+        unique: dict[Path, Cell] = {}
+        for cell in cells[:first] + timed + cells[first:]:
+            if unique.setdefault(cell.folder.path, cell).config != cell.config:
+                raise UserError(f"two different runs would share the folder {cell.folder.path}")
+        return list(unique.values())
 
-    def _swept(self, env: str, algo: str, seed: Any) -> Iterator[Cell]:
-        sweeps = dict(self.sweeps)
-        if self.algos is None and not self.quick and "clip_range" not in self.settings:
-            sweeps = PPO_SWEEP | sweeps
-        sweeps = self._applicable(sweeps, algo)
-        for values in product(*sweeps.values()):
-            swept = dict(zip(sweeps, values, strict=True))
-            config = self._config(env, algo, seed, swept)
-            name = "+".join([algo, *(f"{key}-{getattr(config, key)}" for key in sorted(swept))])
-            yield self._cell(config, env, re.sub("[=,]", "_", name))  # These trip shells and LaTeX.
+    def _swept(self, values: dict[str, Any], sweeps: Mapping[str, Sequence[Any]]) -> Iterator[Cell]:
+        for choice in product(*sweeps.values()):
+            config = resolve(**values | dict(zip(sweeps, choice, strict=True)))
+            name = config.algo + "".join(f"+{key}-{getattr(config, key)}" for key in sorted(sweeps))
+            yield self._cell(config, config.env, re.sub("[=,]", "_", name))  # These trip shells.
 
-    def _timed(self, env: str, algo: str, seed: Any) -> Cell:
-        steps = min(TIMED_EPOCHS * TIMED_BATCH, self._config(env, algo, seed, {}).steps // 10 or 1)
+    def _timed(self, values: dict[str, Any]) -> Cell:
+        steps = min(TIMED_EPOCHS * TIMED_BATCH, resolve(**values).steps // 10 or 1)
         timing = {"purpose": "timing", "batch_size": TIMED_BATCH, "steps": steps}
-        timing |= SCRN_DESCENT if algo == "scrn" else {}
-        return self._cell(self._config(env, algo, seed, timing), "timing", env, algo)
-
-    def _config(self, env: str, algo: str, seed: Any, extra: Mapping[str, Any]) -> BaseConfig:
-        values: dict[str, Any] = {"steps": 100_000} if self.quick else {}
-        values |= self._applicable(self.settings, algo) | dict(extra)
-        return resolve(env=env, algo=algo, seed=seed, preset=self.preset, **values)
+        config = resolve(**values | timing | (SCRN_DESCENT if values["algo"] == "scrn" else {}))
+        return self._cell(config, "timing", config.env, config.algo)
 
     def _cell(self, config: BaseConfig, *parts: str) -> Cell:
         path = self.out.joinpath(*map(safe_name, parts), f"seed{config.seed}")

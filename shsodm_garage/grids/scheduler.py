@@ -1,22 +1,57 @@
-"""Run a grid's cells on this machine, each in a process of its own."""
+"""Run a grid's cells side by side. A thread follows each, which trains in a process of its own."""
 
 import contextlib
-import multiprocessing
 import multiprocessing.forkserver
 import signal
-from collections.abc import Iterator
-from multiprocessing.connection import Connection, wait
+from collections.abc import Callable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from multiprocessing.connection import Connection
 from pathlib import Path
+from threading import Event
 from typing import Any
 
-from shsodm_garage.errors import Stopped
+from shsodm_garage.errors import Stopped, UserError
 from shsodm_garage.grids.grid import Cell
 from shsodm_garage.runs import machine, run
 from shsodm_garage.runs.signals import StopRequests
 from shsodm_garage.sampling.workers import exit_with_parent
 from shsodm_garage.settings.config import LOGISTICS
 
-Outcome = tuple[Cell, str | None]  # With the error, if the run failed.
+Outcome = tuple[Cell, BaseException | None]  # With the error, if the run failed.
+POLL_SECONDS = 0.5
+HAS_SERVER = "forkserver" in multiprocessing.get_all_start_methods()
+
+
+def schedule(
+    cells: list[Cell], follow: Callable[[Cell, Event], None], jobs: Callable[[], float]
+) -> Iterator[Outcome]:
+    """Yield each cell as `follow` ends. On a signal, its event is set and Stopped is raised."""
+    waiting, stop = list(cells), Event()
+    live: dict[Future[None], Cell] = {}
+    with StopRequests() as requests, ThreadPoolExecutor(len(cells)) as threads:
+        try:
+            while (waiting or live) and not requests.received:
+                while waiting and len(live) < jobs():
+                    cell = waiting.pop(0)
+                    live[threads.submit(follow, cell, stop)] = cell
+                for future in wait(live, POLL_SECONDS, FIRST_COMPLETED).done:
+                    cell, error = live.pop(future), future.exception()
+                    if not (error and requests.received):
+                        yield cell, error
+        finally:
+            stop.set()
+    if requests.received:
+        raise Stopped("stopped; run the same command again to continue", requests.received[0])
+
+
+def run_locally(cells: list[Cell], jobs: int) -> Iterator[Outcome]:
+    """`schedule` on this machine, where a run that is stopped saves first."""
+    if HAS_SERVER:  # It imports torch once, and its children start clean of this process's state.
+        multiprocessing.set_forkserver_preload([__name__])
+        # It imports from its working folder, which may hold someone else's files.
+        with contextlib.chdir(Path(__file__).parents[2]):
+            multiprocessing.forkserver.ensure_running()
+    return schedule(cells, _follow, lambda: jobs)
 
 
 def run_cell(cell: Cell) -> None:
@@ -28,40 +63,22 @@ def run_cell(cell: Cell) -> None:
         run.start(cell.config, cell.folder.path)
 
 
-def run_locally(cells: list[Cell], jobs: int) -> Iterator[Outcome]:
-    """Yield each cell as it ends. On a signal, the live runs save and Stopped is raised."""
-    # A fork server imports torch once, and its children start clean of this process's state.
-    has_server = "forkserver" in multiprocessing.get_all_start_methods()
-    context: Any = multiprocessing.get_context("forkserver" if has_server else "spawn")
-    context.set_forkserver_preload([__name__])
-    if has_server:
-        # It imports from its working folder, which may hold someone else's files.
-        with contextlib.chdir(Path(__file__).parents[2]):
-            multiprocessing.forkserver.ensure_running()
-    waiting = list(cells)
-    live: dict[Any, tuple[Cell, Any]] = {}
-    with StopRequests() as requests:
-        signals = requests.received
-        try:
-            while (waiting or live) and not signals:
-                while waiting and len(live) < jobs:
-                    cell, (reader, writer) = waiting.pop(0), context.Pipe(duplex=False)
-                    process = context.Process(target=_child, args=(cell, writer))
-                    process.start()
-                    writer.close()
-                    live[reader] = cell, process
-                for reader in wait(list(live), timeout=0.5):
-                    cell, process = live.pop(reader)
-                    error = _error(reader, process)
-                    if not (error and signals):
-                        yield cell, error
-        finally:
-            for _, process in live.values():
-                process.terminate()
-            for _, process in live.values():
-                process.join()
-    if signals:
-        raise Stopped("stopped; run the same command again to continue", signals[0])
+def _follow(cell: Cell, stop: Event) -> None:
+    context: Any = multiprocessing.get_context("forkserver" if HAS_SERVER else "spawn")
+    reader, writer = context.Pipe(duplex=False)
+    with writer:
+        (process := context.Process(target=_child, args=(cell, writer))).start()
+    while not reader.poll(POLL_SECONDS) and not stop.is_set():
+        pass
+    if stop.is_set():
+        process.terminate()
+    try:
+        failure = reader.recv()
+    except EOFError:
+        failure = "its process died"
+    process.join()
+    if failure:
+        raise UserError(failure + (f" (exit code {process.exitcode})" if process.exitcode else ""))
 
 
 def _child(cell: Cell, pipe: Connection) -> None:
@@ -73,14 +90,3 @@ def _child(cell: Cell, pipe: Connection) -> None:
         pipe.send(None)
     except (Exception, KeyboardInterrupt) as error:
         pipe.send(str(error) or type(error).__name__)
-
-
-def _error(reader: Any, process: Any) -> str | None:
-    try:
-        return reader.recv()
-    except EOFError:
-        process.join()
-        return f"its process died (exit code {process.exitcode})"
-    finally:
-        process.join()
-        reader.close()

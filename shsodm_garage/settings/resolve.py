@@ -1,24 +1,19 @@
 """From a preset, a file and flags to one checked config."""
 
-from collections.abc import Iterable, Mapping, Set
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 from pydantic import ValidationError
 
 from shsodm_garage.errors import UserError, unknown
-from shsodm_garage.settings import yaml_reader
-from shsodm_garage.settings.config import (
-    BY_ESTIMATOR,
-    CONFIGS,
-    KEYS,
-    BaseConfig,
-    SecondOrderConfig,
-    config_class,
-)
+from shsodm_garage.settings import config, yaml_reader
+from shsodm_garage.settings.config import CONFIGS, KEYS, BaseConfig, config_class
 
 DEFAULT_PRESET = "tuned"
 PAPER_ENVS = ("HalfCheetah-v4", "Walker2d-v4", "Humanoid-v4", "Hopper-v4")
+PRESETS = Path(__file__).parents[1] / "presets"  # In a wheel.
+PRESETS = PRESETS if PRESETS.is_dir() else PRESETS.parents[1] / "configs"
 
 
 def resolve(file: Path | None = None, **overrides: Any) -> BaseConfig:
@@ -28,10 +23,10 @@ def resolve(file: Path | None = None, **overrides: Any) -> BaseConfig:
     if values.get("env") is None:
         raise UserError("no task given: pass --env, such as --env Hopper-v4")
     algo = algorithm_name(values.get("algo", "shsodm"))
-    preset = preset_name(values.get("preset", DEFAULT_PRESET))
-    if preset_name(stored.get("preset", preset)) != preset:
+    preset = _folded(values.get("preset", DEFAULT_PRESET))
+    if _folded(stored.get("preset", preset)) != preset:
         raise UserError(f"{file} is for preset {stored['preset']}, and would override {preset}")
-    defaults = preset_values(preset, str(values["env"]).strip(), algo)
+    defaults = _preset_values(preset, str(values["env"]).strip(), algo)
     estimator = defaults.get("estimator", "trajectory")
     if config_class(algo, values.get("estimator", estimator)) is not config_class(algo, estimator):
         raise UserError(f"preset {preset} is for the {estimator} estimator: choose another preset")
@@ -51,6 +46,7 @@ def validate(values: Mapping[str, Any]) -> BaseConfig:
 
 
 def read_values(file: Path) -> dict[str, Any]:
+    """A file's settings, with their keys as we spell them."""
     return _by_key(yaml_reader.read_mapping(file).items(), str(file))
 
 
@@ -66,27 +62,28 @@ def parse_assignments(assignments: Iterable[str], flag: str = "--set") -> dict[s
     return _by_key(pairs, flag)
 
 
-def algorithm_name(name: Any) -> str:
+def algorithm_name(name: object) -> str:
+    """Our name for it, whatever its letter case and hyphens."""
     if name is None:
         raise UserError("algo has no value")
     names = {known.replace("-", ""): known for known in CONFIGS}
-    plain = str(name).strip().lower().replace("-", "").replace("_", "")
+    plain = _folded(name).replace("-", "").replace("_", "")
     if plain not in names:
         raise unknown("algorithm", str(name), CONFIGS)
     return names[plain]
 
 
-def preset_name(name: Any) -> str:
+def _folded(name: object) -> str:
     return str(name).strip().lower()
 
 
-def preset_values(preset: str, env: str, algo: str) -> dict[str, Any]:
+def _preset_values(preset: str, env: str, algo: str) -> dict[str, Any]:
     """Sections apply from general to particular, and then likewise under the task."""
-    files = {file.stem: file for file in _presets_folder().glob("*.yaml")}
+    files = {file.stem: file for file in PRESETS.glob("*.yaml")}
     if preset not in files:
         raise unknown("preset", preset, files)
-    document = yaml_reader.parse(files[preset].read_text(encoding="utf-8"), preset)
-    family = "second-order" if issubclass(CONFIGS[algo], SecondOrderConfig) else "garage"
+    document = yaml_reader.read_mapping(files[preset])
+    family = "second-order" if issubclass(CONFIGS[algo], config.SecondOrderConfig) else "garage"
     values: dict[str, Any] = {}
     for sections in (document, document.get("tasks", {}).get(env, {})):
         for section in ("all", family, algo.removeprefix("vr-"), algo):
@@ -94,32 +91,20 @@ def preset_values(preset: str, env: str, algo: str) -> dict[str, Any]:
     return values
 
 
-def _presets_folder() -> Path:
-    """A wheel carries the presets inside the package; a checkout has them in configs/."""
-    package = Path(__file__).parents[1]
-    return package / "presets" if (package / "presets").is_dir() else package.parent / "configs"
-
-
-def estimator_of(algo: str, preset: str) -> str:
-    return preset_values(preset_name(preset), "", algo).get("estimator", "trajectory")
-
-
-def keys_of(algo: str, preset: str) -> Set[str]:
-    """The settings that an algorithm has under a preset."""
-    return config_class(algo, estimator_of(algo, preset)).model_fields.keys()
+def estimator_of(preset: str) -> str:
+    """The estimator that all of a preset's algorithms use."""
+    return _preset_values(_folded(preset), "", "shsodm").get("estimator", "trajectory")
 
 
 def _check_keys(keys: Iterable[str], algo: str, estimator: Any, prefix: str = "") -> None:
-    fields, estimator = config_class(algo, estimator).model_fields, str(estimator).strip().lower()
-    for key in keys:
+    fields, estimator = config_class(algo, estimator).model_fields, _folded(estimator)
+    for key in sorted(set(keys) - fields.keys()):
         if key not in KEYS:
             raise unknown("key", key, KEYS)
-        if key not in fields:
-            kinds = BY_ESTIMATOR[estimator]
-            takers = [name for name, kind in kinds.items() if key in kind.model_fields]
-            if not takers:
-                raise UserError(f"{prefix}{key} is not a setting of the {estimator} estimator")
+        kinds = config.BY_ESTIMATOR[estimator]
+        if takers := [name for name, kind in kinds.items() if key in kind.model_fields]:
             raise UserError(f"{prefix}{key} is a setting of {', '.join(takers)}, not of {algo}")
+        raise UserError(f"{prefix}{key} is not a setting of the {estimator} estimator")
 
 
 def _by_key(pairs: Iterable[tuple[str, Any]], source: str) -> dict[str, Any]:

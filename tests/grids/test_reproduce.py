@@ -79,6 +79,19 @@ def test_killed_grid_ends_with_the_same_table(tmp_path, capsys):
     assert "other settings (radius)" in capsys.readouterr().out
 
 
+def test_a_grid_that_is_told_to_stop_saves_its_runs_and_starts_no_more(tmp_path):
+    arguments = [*GRID, "snapshot_seconds=1000"]
+    arguments.remove("snapshot_seconds=0")
+    process = start("-m", "shsodm_garage", *arguments, "--jobs", "1", "--out", tmp_path)
+    try:
+        wait_until(lambda: any(file.stat().st_size for file in tmp_path.rglob("progress.csv")))
+        process.terminate()
+        assert process.wait(60) == 143
+    finally:
+        process.kill()
+    assert len([*tmp_path.rglob("config.yaml")]) == len([*tmp_path.rglob("snapshot.pt")]) == 1
+
+
 def test_failed_runs_do_not_stop_the_others(tmp_path, capsys):
     sweep = "env_kwargs={fault: raise},{fault: exit},{}"
     arguments = ["--algos", "vpg", "--seeds", "0", "--steps", "400", "--sweep", sweep]
