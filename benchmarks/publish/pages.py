@@ -23,8 +23,7 @@ from shsodm_garage.report.comparisons import reach_levels, standings
 from shsodm_garage.report.data.curve import Curve, Measure
 from shsodm_garage.report.data.sources import read_curves
 from shsodm_garage.report.formats import Table, to_markdown
-from shsodm_garage.report.pooling import pool
-from shsodm_garage.report.selection import choose
+from shsodm_garage.report.pooling import choose, pool
 from shsodm_garage.report.series import Series, relabelled
 
 RESULTS = ROOT / "results"
@@ -32,7 +31,7 @@ PAGES = [ROOT / "README.md", *sorted([*ROOT.glob("docs/**/*.md"), *RESULTS.rglob
 BLOCK = re.compile(r"<!-- ([a-z-]+) (\S[^\n]*?) -->\n.*?<!-- end -->", re.DOTALL)
 SUMMARIES: dict[str, Callable[[list[Series]], Table]] = {
     "max-return": tables.max_return_table,
-    "final-return": tables.final_return_table,
+    "final-return": lambda found: tables.spread_table(found, "Final return", Series.final_returns),
     "intervals": tables.interval_table,
     "across-tasks": lambda series: tables.across_tasks_table(series, standings(series)),
     "reach": lambda series: tables.reach_table(series, reach_levels(series)),
@@ -85,14 +84,14 @@ def _curves(folder: Path, wanted: Measure) -> list[Curve]:
 
 
 def _timed(series: list[Series]) -> list[Series]:
-    if untimed := [c.name for s in series for c in s.curves if c.cpu_seconds is None]:
+    if untimed := [c.name for s in series for c in s.curves if "cpu_seconds" not in c.axes]:
         raise ValueError(f"these runs have no CPU time: {', '.join(untimed)}")
     return series
 
 
 def critic_figure() -> Figure:
     """Return against steps and against CPU time, on each of the critic's tasks."""
-    return figures.learning_curves(_timed(runs(CRITIC_RIVALS)), clocks=[None, "cpu_seconds"])
+    return figures.learning_curves(_timed(runs(CRITIC_RIVALS)), ["steps", "cpu_seconds"])
 
 
 def refreshed(page: Path) -> str:

@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shsodm_garage.report.labels import task_differences
-from shsodm_garage.report.series import Series, row_labels, tasks
+from shsodm_garage.report.data.curve import grouped
+from shsodm_garage.report.labels import differences
+from shsodm_garage.report.series import Series, row_labels
 from shsodm_garage.report.statistics import (
     Estimate,
     interquartile_mean,
@@ -29,8 +30,7 @@ class Standing(NamedTuple):
 def scales(series: Sequence[Series]) -> dict[str, tuple[float, float]]:
     """The returns that score 0 and 1 on each task where something was learnt."""
     found = {}
-    for task in tasks(series):
-        here = [s for s in series if s.task == task]
+    for task, here in grouped(series, lambda s: s.task).items():
         low = min(float(np.mean([curve.returns[0] for curve in s.curves])) for s in here)
         high = max(float(s.final_returns().mean()) for s in here)
         if high > low and not math.isclose(high, low):
@@ -47,18 +47,18 @@ def reach_levels(series: Sequence[Series]) -> dict[str, float]:
 
 
 def standings(series: Sequence[Series]) -> dict[str, Standing]:
-    """Each row beside the first. Runs of other lengths or forms of a task are never compared."""
+    """Each row beside the first, if any other has its steps and its form of a task."""
     labels, scale = row_labels(series), scales(series)
     first = {s.task: s for s in series if s.label == labels[0]}
-
-    def is_comparable(s: Series) -> bool:
-        other = first.get(s.task)
-        return bool(other and s.end == other.end and not task_differences([s.first, other.first]))
-
+    comparable = [
+        s
+        for s in series
+        if (other := first.get(s.task)) and s.end == other.end
+        if not differences([s.first.task_options, other.first.task_options])
+    ]
     found = {}
-    for label in labels:
-        if not (row := [s for s in series if s.label == label and is_comparable(s)]):
-            continue
+    for label in row_labels(comparable):
+        row = [s for s in comparable if s.label == label]
         returns = {s.task: s.final_returns() for s in row}
         score = beaten = None
         if len(row) == len(first) and first.keys() <= scale.keys():
@@ -68,4 +68,4 @@ def standings(series: Sequence[Series]) -> dict[str, Standing]:
             firsts = [first[task].final_returns() for task in returns]
             beaten = stratified_bootstrap(probability_of_improvement, firsts, [*returns.values()])
         found[label] = Standing(row, score, beaten)
-    return found
+    return found if len(found) > 1 else {}

@@ -1,84 +1,76 @@
 """What a section of the report holds: its tables, its captioned figures and its notes."""
 
 import math
-from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from statistics import fmean
 from typing import NamedTuple
 
 from matplotlib.figure import Figure
 
-from shsodm_garage.report import bars, figures, tables
+from shsodm_garage.report import figures, tables
 from shsodm_garage.report.comparisons import reach_levels, scales, standings
-from shsodm_garage.report.formats import Table
+from shsodm_garage.report.data.curve import Axis, grouped
 from shsodm_garage.report.labels import marked
-from shsodm_garage.report.notes import notes_on
+from shsodm_garage.report.notes import LONE, notes_on, notes_on_standings
 from shsodm_garage.report.sections import MAX_LINES, Section
-from shsodm_garage.report.series import BINS, Series, common_clock, shown_return, tasks, with_clock
+from shsodm_garage.report.series import BINS, Series, common_clock, having, shown_return, tasks
 from shsodm_garage.report.styles import line_styles
-
-LONE = "There is no interval where a task has one seed, or all resamples agree."
+from shsodm_garage.store.folder import safe_name
 
 
 class Picture(NamedTuple):
-    """A figure on the page."""
+    """A figure and the name of its files. Without a caption, it is saved but not shown."""
 
-    kind: str  # Its file's name begins with this.
+    name: str
     figure: Figure
-    caption: str  # Without one, it is saved but not shown.
+    caption: str
 
 
 class Contents:
-    """`levels` are the returns to reach, by task, and `x` is "steps" or "time"."""
+    """`levels` are the returns to reach, by task, and `published` adds the paper's figures."""
 
-    def __init__(self, section: Section, x: str, levels: Mapping[str, float]) -> None:
-        self._section, self._levels = section, levels
-        scored = section.scored
-        self._clock = common_clock(scored) if x == "time" else None
-        self._drawn = with_clock(scored, self._clock) if self._clock else scored
-        self._styles = line_styles(scored + section.timed)
-        found = standings(scored) if scored else {}
-        self._standings = found if len(found) > 1 else {}
+    def __init__(
+        self, section: Section, x: str, levels: Mapping[str, float], published: bool
+    ) -> None:
+        self.title, self._name = section.title, safe_name(section.name)
+        self.scored = scored = [s for s in section.series if not s.first.is_timing]
+        ours = [s for s in section.series if s.first.config]
+        timed = [s for s in ours if s.first.is_timing] or ours
+        self._axis: Axis = common_clock(scored) if x == "time" else "steps"
+        self._styles, drawn = line_styles(section.series), having(scored, self._axis)
+        self._standings = standings(scored)
+        self.costs, self.runs = tables.direction_table(timed), tables.runs_table(section.series)
 
-    def tables(self, published: bool) -> Iterator[Table]:
-        """The paper's Table 2 first, with its own figures if `published`."""
-        if scored := self._section.scored:
-            yield tables.max_return_table(scored, published and self._section.is_main)
-            yield tables.interval_table(scored)
+        self.tables = []
+        if scored:
+            self.tables.append(tables.max_return_table(scored, published and section.is_main))
+            self.tables.append(tables.interval_table(scored))
         if self._standings:
-            yield tables.across_tasks_table(scored, self._standings)
-        levels = {**reach_levels(scored), **self._levels}
-        if levels.keys() & tasks(scored):
-            yield tables.reach_table(scored, levels)
-        if self._clock and levels.keys() & tasks(self._drawn):
-            yield tables.reach_table(self._drawn, levels, self._clock)
+            self.tables.append(tables.across_tasks_table(scored, self._standings))
+        levels = {**reach_levels(scored), **levels}
+        for axis, series in {"steps": scored, self._axis: drawn}.items():
+            if levels.keys() & tasks(series):
+                self.tables.append(tables.reach_table(series, levels, axis))
+        self.pictures = [*self._learning_curves(drawn), *self._summaries(timed)]
+        self.notes = [*notes_on(scored, self._axis), *notes_on_standings(scored, self._standings)]
 
-    def pictures(self) -> Iterator[Picture]:
-        """The learning curves first. A sweep of PPO has a figure of its own, as in the paper."""
-        ppo = [s for s in self._drawn if s.first.method == "ppo" and s.first.config]
-        others = [s for s in self._drawn if not any(s is variant for variant in ppo)]
-        is_swept = len({s.label for s in ppo}) > 1 and bool(others) and not ppo[0].first.row
-        if shown := others if is_swept else self._drawn:
-            yield self._curves("curves", "Learning curves", shown)
-        three = [s for s in self._drawn if s.first.method in ("shsodm", "trpo", "ppo")]
-        beside = _best_settings(three, ["ppo"])
-        if ppo and others and (is_swept or len(beside) < len(shown)):
+    def _learning_curves(self, drawn: list[Series]) -> Iterator[Picture]:
+        """A sweep of PPO has a figure of its own, as in the paper."""
+        ppo = [s for s in drawn if s.first.method == "ppo" and s.first.config]
+        others = [s for s in drawn if not (s.first.method == "ppo" and s.first.config)]
+        is_swept = len({s.label for s in ppo}) > 1
+        is_apart = is_swept and others and not ppo[0].first.row
+        if drawn:
+            yield self._curves("curves", "Learning curves", others if is_apart else drawn)
+        beside = [s for s in others if s.first.method in ("shsodm", "trpo", "ppo")]
+        for variants in grouped(ppo, lambda s: s.task).values():
+            best = max(variants, key=lambda s: s.max_returns().mean())  # As the paper chooses.
+            label = marked("PPO (best setting for each task)", best.first)
+            beside.append(Series(best.curves, label) if is_swept else best)
+        if ppo and others and (is_apart or len(beside) < len(drawn)):
             title = "PPO's best setting on each task, beside SHSODM and TRPO"
             picture = self._curves("ppo", title, beside)
-            # Without a sweep, the page would show the same lines a second time.
-            yield picture if is_swept else picture._replace(caption="")
-        across = {label: row for label, row in self._standings.items() if len(row.series) > 1}
-        if len(across) > 1:
-            caption = f"Final returns across tasks, with 95% stratified bootstrap intervals. {LONE}"
-            yield Picture("across-tasks", bars.across_tasks(across, self._styles), caption)
-        if timed := [s for s in self._section.timed if s.update_cost()[0] > 0]:
-            sizes = sorted({s.first.update_batch for s in timed})
-            batches = " or ".join(f"{size:,}" for size in sizes)
-            caption = (
-                f"The mean cost of a policy update, line search included, at a batch of {batches}. "
-                "These are the runs' own clocks, so they compare only on one idle machine."
-            )
-            yield Picture("direction-time", bars.direction_bars(_few(timed), self._styles), caption)
+            yield picture if is_apart else picture._replace(caption="")  # Its lines are above.
 
     def _curves(self, kind: str, title: str, series: list[Series]) -> Picture:
         shown = _few(series)
@@ -86,56 +78,39 @@ class Contents:
         caption = f"{title}: {shown_return(shown)} averaged over n seeds, in at most {BINS} bins."
         if any(len(s.curves) > 1 for s in shown):
             caption += f" {spread} span one standard deviation either side."
-        if self._clock:
+        if self._axis != "steps":
             caption += " A line ends when its quickest seed does."
         if len(shown) < len(series):
             caption += " Only the best of the many rows are drawn; --rows picks others."
-        figure = figures.learning_curves(shown, clocks=[self._clock], styles=self._styles)
-        return Picture(kind, figure, caption)
+        figure = figures.learning_curves(shown, [self._axis], self._styles)
+        return Picture(f"{kind}-{self._name}", figure, caption)
 
-    def notes(self) -> Iterator[str]:
-        """On the runs, and then on the tables."""
-        scored = self._section.scored
-        yield from notes_on(scored)
-        estimates = [x for row in self._standings.values() for x in (row.score, row.beaten) if x]
-        if not all(estimate.low < estimate.high for estimate in estimates):
-            yield LONE
-        if any(standing.score for standing in self._standings.values()):
-            used = tasks(next(iter(self._standings.values())).series)
-            spans = ["{} {:.4g} and {:.4g}".format(task, *scales(scored)[task]) for task in used]
-            yield f"In the IQM, these returns score 0 and 1: {'; '.join(spans)}."
-        elif self._standings:
-            yield "There is no IQM, since on some task no row ends above its first return."
-        if self._clock:
-            curves = [curve for s in scored for curve in s.curves]
-            lacking = [curve.name for curve in curves if getattr(curve, self._clock) is None]
-            if lacking:
-                which = "every run" if len(lacking) == len(curves) else ", ".join(lacking)
-                yield f"Not drawn against time, for lack of Time/Epoch or seconds: {which}."
-
-
-def _best_settings(series: list[Series], algos: Sequence[str]) -> list[Series]:
-    """Of each of `algos`, only each task's best variant, chosen as the paper's appendix does."""
-    kept = [s for s in series if not (s.first.config and s.first.method in algos)]
-    for algo in algos:
-        variants = [s for s in series if s.first.config and s.first.method == algo]
-        is_swept = len({s.label for s in variants}) > 1
-        for task in tasks(variants):
-            here = [s for s in variants if s.task == task]
-            best = max(here, key=lambda s: s.max_returns().mean())
-            label = marked(f"{algo.upper()} (best setting for each task)", best.first)
-            kept.append(Series(best.curves, label) if is_swept else best)
-    return kept
+    def _summaries(self, timed: list[Series]) -> Iterator[Picture]:
+        across = {label: row for label, row in self._standings.items() if len(row.series) > 1}
+        if len(across) > 1:
+            caption = f"Final returns across tasks, with 95% stratified bootstrap intervals. {LONE}"
+            figure = figures.across_tasks(across, self._styles)
+            yield Picture(f"across-tasks-{self._name}", figure, caption)
+        if timed := [s for s in timed if s.update_cost()[0] > 0]:
+            batches = " or ".join(f"{size:,}" for size in sorted({s.update_batch for s in timed}))
+            caption = (
+                f"The mean cost of a policy update, line search included, at a batch of {batches}. "
+                "These are the runs' own clocks, so they compare only on one idle machine."
+            )
+            figure = figures.update_costs(_few(timed), self._styles)
+            yield Picture(f"direction-time-{self._name}", figure, caption)
 
 
 def _few(series: list[Series]) -> list[Series]:
-    """As many lines as a reader can follow, unless the user chose them."""
-    if len({s.label for s in series}) <= MAX_LINES or series[0].first.row:
-        return series
-    series = _best_settings(series, list(dict.fromkeys(s.first.method for s in series)))
-    scale, scores = scales(series), defaultdict(list)
-    for s in series:
+    """As many rows as a reader can follow: each method's best, and then the best of the rest."""
+    scale, rows = scales(series), grouped(series, lambda s: s.label)
+
+    def score(s: Series) -> float:
         low, high = scale.get(s.task, (0, math.inf))
-        scores[s.label].append((s.final_returns().mean() - low) / (high - low))
-    best = sorted(scores, key=lambda label: -fmean(scores[label]))[:MAX_LINES]
-    return [s for s in series if s.label in best]
+        return (s.final_returns().mean() - low) / (high - low)
+
+    # A row that ran on more tasks goes first, or a search's one-task rows would crowd it out.
+    ranked = sorted(rows, key=lambda label: (-len(rows[label]), -fmean(map(score, rows[label]))))
+    firsts = [best for best, *_ in grouped(ranked, lambda x: rows[x][0].first.method).values()]
+    shown = list(dict.fromkeys(firsts + ranked))[:MAX_LINES]
+    return [s for s in series if s.label in shown or s.first.row]  # The user's choice stands.

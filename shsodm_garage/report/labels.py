@@ -1,17 +1,26 @@
 """Names for rows: the method, and whatever tells it apart from the rows beside it."""
 
 import json
-from collections import Counter, defaultdict
-from collections.abc import Sequence
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from functools import cache
 
 from shsodm_garage.errors import UserError
-from shsodm_garage.report.data.curve import Curve, Settings
-from shsodm_garage.report.data.paths import without_folders
+from shsodm_garage.report.data.curve import Curve, Settings, grouped
 from shsodm_garage.settings.config import CONFIGS
 from shsodm_garage.settings.resolve import resolve
 
 MAX_KEYS = 2  # Where more settings vary, a label names only its departures from the preset.
+# From the root of a POSIX, Windows or home path to its last separator. A closing quote ends it.
+FOLDERS = re.compile(
+    r"""(?<![^\s'"=:,(\[])(?:(?:[A-Za-z]:|~\w*)[/\\]|/(?=\S)|\\\\)(?:(?:[^'"]|\b'\b)*[/\\]\b)?"""
+)
+
+
+def without_folders(value: object) -> str:
+    """The value as text to publish, with each absolute path in it cut to its last part."""
+    return FOLDERS.sub("…/", str(value))
 
 
 def steps_text(count: float) -> str:
@@ -42,51 +51,40 @@ def _preset(preset: str, env: str, algo: str) -> Settings:
         return {}
 
 
-def varied_keys(curves: Sequence[Curve], within_tasks: bool = True) -> set[str]:
-    """The settings that differ among runs of one preset. One method's runs may have other keys."""
-    values = defaultdict(set)
-    for curve in curves:
-        for key, value in curve.settings.items():
-            place = curve.task if within_tasks else None
-            values[key, curve.group, place].add(_canonical(value))
-    return {key for (key, *_), seen in values.items() if len(seen) > 1}
-
-
-def task_differences(curves: Sequence[Curve]) -> dict[str, list[str]]:
-    """Of runs on one task, whatever their methods: each one's value where the task differs."""
-    forms = [curve.task_options for curve in curves if curve.task_options]
-    keys = [key for form in forms for key in form]
+def differences(settings: Iterable[Settings | None]) -> dict[str, list[str]]:
+    """The keys at which the known settings differ, with each one's value as JSON."""
+    known = list(filter(None, settings))
+    keys = dict.fromkeys(key for each in known for key in each)
     # task.wrappers names a wrapper that some lack, so its task.WRAPPER.ATTRIBUTE would say no more.
-    keys = [key for key in keys if key.count(".") < 2 or all(key in form for form in forms)]
-    values = {key: [_canonical(form.get(key)) for form in forms] for key in keys}
+    kept = [key for key in keys if key.count(".") < 2 or all(key in each for each in known)]
+    values = {key: [canonical(each.get(key)) for each in known] for key in kept}
     return {key: found for key, found in values.items() if len(set(found)) > 1}
 
 
-def _canonical(value: object) -> str:
+def canonical(value: object) -> str:
+    """Text that equal values share."""
     return json.dumps(value, sort_keys=True)
 
 
 def name_rows(curves: Sequence[Curve]) -> list[str]:
     """A label for each of `curves`, which stand for one series each. On a task, none repeats."""
-    families = defaultdict(list)
-    for curve in curves:
-        families[_method(curve), curve.is_timing].append(curve)
+    families = grouped(curves, lambda curve: (_method(curve), curve.is_timing))
+    places = grouped(curves, lambda curve: (curve.task, curve.is_timing))
     varied = {key: _telling_keys(family) for key, family in families.items()}
-    places = {(curve.task, curve.is_timing) for curve in curves}
-    forms = {p: task_differences([c for c in curves if (c.task, c.is_timing) == p]) for p in places}
+    forms = {key: differences(c.task_options for c in here) for key, here in places.items()}
     labels = []
     seen: Counter[tuple[object, ...]] = Counter()
     for curve in curves:
         key = _method(curve), curve.is_timing
-        shown, is_named = varied[key], bool(curve.row and curve.row[1])
+        shown, is_named = set(varied[key]), bool(curve.row and curve.row[1])
         if len(shown - {"steps"}) > MAX_KEYS:
-            shown = shown & {"steps", *departures(curve)}
+            shown &= {"steps", *departures(curve)}
         if curve.is_control and not is_named:  # Even alone, it must not pass for the method.
-            shown = shown | {"hessian"}
+            shown.add("hessian")
         # Rows on the task's usual form keep their labels, which join them to their other tasks.
         for name, values in forms[curve.task, curve.is_timing].items():
-            if 2 * values.count(_canonical(curve.options.get(name))) <= len(values):
-                shown = shown | {name}
+            if 2 * values.count(canonical(curve.options.get(name))) <= len(values):
+                shown.add(name)
         parts = [f"{k}={setting_text(k, v)}" for k, v in curve.settings.items() if k in shown]
         if len({other.group for other in families[key]}) > 1:
             parts.insert(0, f"preset={curve.group}" if curve.config else curve.group)
@@ -101,8 +99,11 @@ def name_rows(curves: Sequence[Curve]) -> list[str]:
 
 def _telling_keys(family: list[Curve]) -> set[str]:
     """The tables give each row's steps, so a label needs them only if nothing else differs."""
-    others = {_canonical([c.settings | {"steps": 0}, c.edits]) for c in family}
-    return varied_keys(family) - ({"steps"} if len(others) == len(family) else set())
+    alike = grouped(family, lambda curve: (curve.group, curve.task)).values()
+    keys = {key for curves in alike for key in differences(c.settings for c in curves)}
+    keys = {key for key in keys if not key.startswith("task.")}  # Some runs may not record them.
+    others = {canonical([curve.settings | {"steps": 0}, curve.edits]) for curve in family}
+    return keys - {"steps"} if len(others) == len(family) else keys
 
 
 def marked(name: str, curve: Curve) -> str:

@@ -11,6 +11,8 @@ from operator import truediv
 
 from pylatexenc.latexencode import unicode_to_latex
 
+from shsodm_garage.report.formats import Table
+
 # What LaTeX's own fonts can print. The commands for other characters need packages.
 PRINTABLE = re.compile(r"(?![«»ÐÞðþĄąĐđĘęĮįŉŊŋŲų])[ -~¡-žΑ-ΡΣ-Ωα-ω–—‘’“”†•…⁰⁴-⁻₀-₉€←-↓∇−√∞≈≠≤≥]")
 PAGE_WIDTH, WIDEST = 343, 66  # In points. The second is for a column of values.
@@ -33,19 +35,21 @@ def escape(text: str) -> str:
     return re.sub(r"-(?=-)|[\[*]", r"{\g<0>}", unicode_to_latex(text)).replace("|", r"\textbar{}")
 
 
-def tabulate(caption: str, cells: Cells) -> Iterator[str]:
-    """`table` environments, each with the first column and a few of the others."""
+def to_latex(table: Table) -> str:
+    """`table` environments to `\\input`, each with the first column and a few of the others."""
+    cells = [list(map(str, row)) for row in (table.header, *table.rows)]
     headings = [""] * len(cells)
+    parts: list[str] = []
     if cells[0][:2] == ["Task", "Method"]:  # A heading for each task takes no width.
         headings, cells = [row[0] for row in cells], [row[1:] for row in cells]
-    text = caption
     for start in range(1, len(cells[0]), COLUMNS):
-        for body in _tabulars([[r[0], *r[start : start + COLUMNS]] for r in cells], headings):
-            yield (
-                f"\\begin{{table}}[htbp]\n\\centering\n\\caption{{{escape(text)}}}\n\\smallskip"
-                f"\\footnotesize\\setlength{{\\tabcolsep}}{{3pt}}\n{body}\n\\end{{table}}\n"
-            )
-            text = f"{caption} Continued."
+        parts += _tabulars([[row[0], *row[start : start + COLUMNS]] for row in cells], headings)
+    return "\n".join(
+        f"\\begin{{table}}[htbp]\n\\centering\n"
+        f"\\caption{{{escape(table.caption)}{' Continued.' if i else ''}}}\n"
+        f"\\smallskip\\footnotesize\\setlength{{\\tabcolsep}}{{3pt}}\n{part}\n\\end{{table}}\n"
+        for i, part in enumerate(parts)
+    )
 
 
 def _tabulars(cells: Cells, headings: list[str]) -> Iterator[str]:

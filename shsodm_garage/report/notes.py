@@ -3,13 +3,14 @@
 from collections.abc import Iterator
 from pathlib import PurePosixPath
 
-from shsodm_garage.report.data.curve import Measure
-from shsodm_garage.report.data.paths import without_folders
-from shsodm_garage.report.labels import departures, task_differences, varied_keys
+from shsodm_garage.report.comparisons import Standing, scales
+from shsodm_garage.report.data.curve import Axis, Measure
+from shsodm_garage.report.labels import departures, differences, without_folders
 from shsodm_garage.report.latex import can_print
 from shsodm_garage.report.series import Series, row_labels, tasks
 
 FEW_SEEDS = 5
+LONE = "There is no interval where a task has one seed, or all resamples agree."
 WARNINGS = {
     Measure.TRAILING: "rollout/ep_rew_mean trails the latest return by about 50 episodes, so the "
     "run seems to need more steps than it did. Give its monitor file instead.",
@@ -18,14 +19,14 @@ WARNINGS = {
 }
 
 
-def notes_on(series: list[Series]) -> Iterator[str]:
+def notes_on(series: list[Series], axis: Axis = "steps") -> Iterator[str]:
     """On each series, then on each row, and then on each task."""
     for s in series:
         yield from _on_series(s)
     for label in row_labels(series):
         curves = [s.first for s in series if s.label == label and s.first.config]
         departed = {key for curve in curves for key in departures(curve)}
-        if keys := sorted(varied_keys(curves, within_tasks=False) & departed - {"env"}):
+        if keys := sorted(differences(c.options for c in curves).keys() & departed - {"env"}):
             yield f"{label} differs from task to task in {', '.join(keys)}."
     for task in tasks(series):
         yield from _on_task(task, [s for s in series if s.task == task])
@@ -33,12 +34,26 @@ def notes_on(series: list[Series]) -> Iterator[str]:
         yield f"With fewer than {FEW_SEEDS} seeds, a bootstrap interval is too narrow to trust."
     for name in (*row_labels(series), *tasks(series)):
         if not can_print(name):
-            yield f"LaTeX's fonts lack characters of {name}, so table.tex gives their code points."
+            yield f"table.tex gives code points for characters of {name}, which figures may lack."
+    if lacking := [curve.name for s in series for curve in s.curves if axis not in curve.axes]:
+        yield f"Not drawn against time, for lack of Time/Epoch or seconds: {', '.join(lacking)}."
+
+
+def notes_on_standings(series: list[Series], rows: dict[str, Standing]) -> Iterator[str]:
+    """On the comparison across tasks."""
+    estimates = [x for row in rows.values() for x in (row.score, row.beaten) if x]
+    if not all(estimate.low < estimate.high for estimate in estimates):
+        yield LONE
+    if scored := next((row.series for row in rows.values() if row.score), None):
+        spans = ["{} {:.4g} and {:.4g}".format(s.task, *scales(series)[s.task]) for s in scored]
+        yield f"In the IQM, these returns score 0 and 1: {'; '.join(spans)}."
+    elif rows:
+        yield "There is no IQM, since on some task no row ends above its first return."
 
 
 def _on_series(series: Series) -> Iterator[str]:
     name, first = f"{series.label} on {series.task}", series.first
-    if not first.is_complete:
+    if first.end < first.budget:
         yield (
             f"{name} is unfinished: it shows the {series.end:,} of {first.budget:,} steps "
             "that all its runs have reached."
@@ -61,7 +76,7 @@ def _on_task(task: str, series: list[Series]) -> Iterator[str]:
     apart = "A row is compared across tasks only where it agrees with the first."
     if len({s.end for s in series}) > 1:
         yield f"The rows on {task} differ in their steps, which --budget evens out. {apart}"
-    if keys := task_differences([s.first for s in series]):
+    if keys := differences(s.first.task_options for s in series):
         texts = {key: dict.fromkeys(map(without_folders, values)) for key, values in keys.items()}
         listed = "; ".join(f"{key} is {' or '.join(texts[key])}" for key in texts)
         yield f"The rows on {task} differ in the task itself: {listed}. {apart}"

@@ -1,8 +1,8 @@
 """Which series share a table and a figure."""
 
-from collections import defaultdict
 from typing import NamedTuple
 
+from shsodm_garage.report.data.curve import grouped
 from shsodm_garage.report.labels import setting_text
 from shsodm_garage.report.series import Series, relabelled, row_labels, tasks
 
@@ -11,50 +11,47 @@ FEW = 3  # So few curves from other libraries join even a full figure.
 
 
 class Section(NamedTuple):
-    """The series whose returns are compared, and those whose updates are timed."""
+    """Series that are shown together."""
 
     name: str  # For its files.
     title: str
-    scored: list[Series]
-    timed: list[Series]
-    is_main: bool = True
+    series: list[Series]
+    is_main: bool = False  # Whether the paper's figures belong beside it.
 
 
 def sections(everything: list[Series]) -> list[Section]:
     """The rows that the user chose, or else each preset with other libraries' curves beside it."""
     if everything[0].first.row:
-        return [_section("rows", "Chosen rows", everything)]
-    ours: dict[str, list[Series]] = defaultdict(list)
-    outside: dict[str, list[Series]] = defaultdict(list)
-    for s in everything:
-        (ours if s.first.config else outside)[s.first.group].append(s)
-    mains, rest = {}, []
+        return [Section("rows", "Chosen rows", relabelled(everything), is_main=True)]
+    ours = grouped((s for s in everything if s.first.config), lambda s: s.first.group)
+    theirs = grouped((s for s in everything if not s.first.config), lambda s: s.first.group)
+    mains, rest = [], []
     for preset, series in ours.items():
-        mains[preset], *shorter = _by_budget(series)
+        longest, *shorter = _by_budget(series)
+        mains.append(Section(preset, f"Preset {preset}", longest, is_main=True))
         for part in shorter:
             budget = setting_text("steps", part[0].first.budget)
-            rest.append(_section(f"{preset}-{budget}", f"Preset {preset}, {budget} steps", part))
-    rivals: dict[str, list[Series]] = defaultdict(list)
-    for collection, series in outside.items():
-        for preset in (hosts := _hosts(series, mains)):
-            rivals[preset] += series
+            rest.append(Section(f"{preset}-{budget}", f"Preset {preset}, {budget} steps", part))
+    for group, hosts in {group: _hosts(theirs[group], mains) for group in theirs}.items():
+        for host in hosts:
+            host.series.extend(theirs[group])
         if not hosts:
-            name = f"{collection}-csv" if collection in ours else collection
-            rest.append(_section(name, f"Other libraries: {collection}", series))
-    first = [_section(name, f"Preset {name}", main + rivals[name]) for name, main in mains.items()]
-    return first + [section._replace(is_main=False) for section in rest]
+            name = f"{group}-csv" if group in ours else group
+            rest.append(Section(name, f"Other libraries: {group}", theirs[group]))
+    return [section._replace(series=relabelled(section.series)) for section in mains + rest]
 
 
-def _hosts(guests: list[Series], mains: dict[str, list[Series]]) -> list[str]:
+def _hosts(guests: list[Series], mains: list[Section]) -> list[Section]:
     """The presets with these tasks and the nearest budget. A search's many curves join none."""
-    distances, budget = {}, max(s.first.budget for s in guests)
-    for preset, series in mains.items():
-        shared = [s for s in series if s.task in tasks(guests)]
-        if budgets := [s.first.budget for s in shared if not s.first.is_timing]:
-            distances[preset] = min(max(b / budget, budget / b) for b in budgets)
-    nearest = [preset for preset in distances if distances[preset] == min(distances.values())]
-    count = len(row_labels(guests))
-    return [p for p in nearest if count <= FEW or count + len(row_labels(mains[p])) <= MAX_LINES]
+    budget, count = max(s.first.budget for s in guests), len(row_labels(guests))
+    ratios = [
+        (max(s.first.budget / budget, budget / s.first.budget), main.name)
+        for main in mains
+        for s in main.series
+        if s.task in tasks(guests) and not s.first.is_timing
+    ]
+    nearest = [main for main in mains if ratios and (min(ratios)[0], main.name) in ratios]
+    return [x for x in nearest if count <= max(FEW, MAX_LINES - len(row_labels(x.series)))]
 
 
 def _by_budget(series: list[Series]) -> list[list[Series]]:
@@ -62,14 +59,6 @@ def _by_budget(series: list[Series]) -> list[list[Series]]:
     scored = [s for s in series if not s.first.is_timing]
     if len({s.label for s in scored}) <= MAX_LINES:
         return [series]
-    budgets = sorted({s.first.budget for s in scored}, reverse=True)
-    parts = [[s for s in scored if s.first.budget == budget] for budget in budgets]
-    parts[0] += [s for s in series if s.first.is_timing]
-    return parts
-
-
-def _section(name: str, title: str, series: list[Series]) -> Section:
-    series = relabelled(series)
-    scored = [s for s in series if not s.first.is_timing]
-    timed = [s for s in series if s.first.is_timing]
-    return Section(name, title, scored, timed or [s for s in scored if s.first.config])
+    longest = max(s.first.budget for s in scored)
+    parts = grouped(series, lambda s: longest if s.first.is_timing else s.first.budget)
+    return [parts[budget] for budget in sorted(parts, reverse=True)]

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from shsodm_garage.report.data.curve import Clock, Curve, Measure
+from shsodm_garage.report.data.curve import Axis, Curve, Measure
 from shsodm_garage.report.labels import departures, name_rows
 from shsodm_garage.report.statistics import binned, merged
 from shsodm_garage.settings.config import CONFIGS
@@ -30,6 +30,7 @@ class Series:
 
     @property
     def task(self) -> str:
+        """Its id, or the name of what a factory made."""
         return self.first.task
 
     @property
@@ -41,6 +42,12 @@ class Series:
     def seeds(self) -> str:
         """Another library's file may not say which seed it had."""
         return " ".join("?" if curve.seed is None else str(curve.seed) for curve in self.curves)
+
+    @property
+    def update_batch(self) -> int:
+        """The states behind one policy update."""
+        config = self.first.config
+        return getattr(config, "step_states", config.batch_size) if config else 0
 
     def max_returns(self) -> np.ndarray:
         """Each run's return at the highest point of the mean curve."""
@@ -58,23 +65,21 @@ class Series:
         """Each run's mean over the last tenth of the steps."""
         return self.binned(np.array([1 - FINAL_SHARE, 1]) * self.end)[:, 0]
 
-    def binned(self, edges: np.ndarray, clock: Clock | None = None) -> np.ndarray:
-        """The returns between `edges`, which are steps or the clock's seconds: (seeds, bins)."""
-        axis = clock or "steps"
-        return np.array([binned(getattr(c, axis), c.returns, edges) for c in self.curves])
+    def binned(self, edges: np.ndarray, axis: Axis = "steps") -> np.ndarray:
+        """The returns between `edges` on the axis: (seeds, bins)."""
+        return np.array([binned(c.axes[axis], c.returns, edges) for c in self.curves])
 
-    def profile(self, clock: Clock | None = None) -> tuple[np.ndarray, np.ndarray]:
+    def profile(self, axis: Axis = "steps") -> tuple[np.ndarray, np.ndarray]:
         """The places of equal bins that every run covers, and the returns in them."""
         epochs = min(int(np.searchsorted(curve.steps, self.end)) + 1 for curve in self.curves)
-        edges = np.linspace(0, self.length(clock), min(BINS, epochs) + 1)
+        edges = np.linspace(0, self.length(axis), min(BINS, epochs) + 1)
         # An evaluation is made at the end of the steps that it stands for.
         delay = edges[-1] / epochs / 2 if self.first.measure is Measure.DETERMINISTIC else 0
-        return (edges[1:] + edges[:-1]) / 2 + delay, self.binned(edges, clock)
+        return (edges[1:] + edges[:-1]) / 2 + delay, self.binned(edges, axis)
 
-    def length(self, clock: Clock | None = None) -> float:
+    def length(self, axis: Axis = "steps") -> float:
         """Its steps, or the seconds that its quickest run took for them."""
-        axis = clock or "steps"
-        return min(np.interp(self.end, [0, *c.steps], [0, *getattr(c, axis)]) for c in self.curves)
+        return min(np.interp(self.end, [0, *c.steps], [0, *c.axes[axis]]) for c in self.curves)
 
     def update_cost(self) -> tuple[float, float]:
         """Seconds and Hessian-vector products for one policy update. NaN where none is logged."""
@@ -109,16 +114,16 @@ def row_labels(series: Sequence[Series]) -> list[str]:
     return list(dict.fromkeys(s.label for s in sorted(series, key=order)))
 
 
-def common_clock(series: Sequence[Series]) -> Clock:
+def common_clock(series: Sequence[Series]) -> Axis:
     """CPU time, which a busy machine does not stretch, if every run that has a clock has it."""
-    curves = [c for s in series for c in s.curves if c.seconds is not None]
-    return "seconds" if any(curve.cpu_seconds is None for curve in curves) else "cpu_seconds"
+    clocks = [curve.axes.keys() - {"steps"} for s in series for curve in s.curves]
+    return "seconds" if {"seconds"} in clocks else "cpu_seconds"
 
 
-def with_clock(series: Sequence[Series], clock: Clock) -> list[Series]:
-    """The series without their runs that lack this clock."""
-    kept = [[c for c in s.curves if getattr(c, clock) is not None] for s in series]
-    return [Series(curves, s.label) for s, curves in zip(series, kept, strict=True) if curves]
+def having(series: Sequence[Series], axis: Axis) -> list[Series]:
+    """The series without their runs that lack this axis."""
+    kept = [Series([curve for curve in s.curves if axis in curve.axes], s.label) for s in series]
+    return [s for s in kept if s.curves]
 
 
 def shown_return(series: Sequence[Series]) -> str:

@@ -6,10 +6,10 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from shsodm_garage.report.comparisons import Standing
-from shsodm_garage.report.data.curve import Clock, Measure
+from shsodm_garage.report.data.curve import Axis, Measure
 from shsodm_garage.report.formats import Table
 from shsodm_garage.report.labels import steps_text
-from shsodm_garage.report.series import Series, relabelled, row_labels, shown_return, tasks
+from shsodm_garage.report.series import Series, row_labels, shown_return, tasks
 from shsodm_garage.report.statistics import Estimate, mean_over_seeds, reach
 from shsodm_garage.settings.resolve import PAPER_ENVS
 
@@ -22,12 +22,24 @@ TABLE_2 = {  # A column for each of `PAPER_ENVS`.
 }
 PUBLISHED = {env: {a: row[i] for a, row in TABLE_2.items()} for i, env in enumerate(PAPER_ENVS)}
 MISSING = "–"
-CLOCKS = {"seconds": "wall-clock", "cpu_seconds": "CPU"}
+UNITS = {"seconds": "Seconds of wall-clock time", "cpu_seconds": "Seconds of CPU time"}
+
+
+def spread_table(series: list[Series], name: str, values: Callable[[Series], np.ndarray]) -> Table:
+    """A statistic that has one value for each seed, with methods as rows so that sweeps fit."""
+
+    def cell(s: Series) -> str:
+        mean, std, *_ = mean_over_seeds(values(s))
+        spread = "" if math.isnan(std) else f" ± {_number(std)}"
+        return f"{_number(mean)}{spread} (n={len(s.curves)}, {steps_text(s.end)})"
+
+    return _by_task(f"{name} ± standard deviation (seeds, steps)", series, cell)
 
 
 def max_return_table(series: list[Series], published: bool = True) -> Table:
-    """The paper's Table 2, with methods as rows so that sweeps fit."""
-    header, rows = _by_task(series, lambda s: _spread(s, s.max_returns()))
+    """The paper's Table 2, with its own figures if `published`."""
+    caption, header, found = spread_table(series, "Max average return", Series.max_returns)
+    rows = list(found)
     algos = {s.label: s.first.method for s in series if s.first.config}
     published &= shown_return(series) == Measure.TRAINING.value  # As the paper's figures are.
     for algo in dict.fromkeys(algos.values()) if published else ():
@@ -36,14 +48,7 @@ def max_return_table(series: list[Series], published: bool = True) -> Table:
             cells = [f"{p[0]} ± {p[1]} (n=5, 10M)" if p else MISSING for p in figures]
             last = max(i for i, row in enumerate(rows) if algos.get(row[0]) == algo)
             rows.insert(last + 1, [f"{algo.upper()}, published (-v2)", *cells])
-    caption = "Max average return ± standard deviation (seeds, steps)"
-    return Table(_caption(caption, series), header, rows)
-
-
-def final_return_table(series: list[Series]) -> Table:
-    """Like `max_return_table`, for the final returns."""
-    caption = _caption("Final return ± standard deviation (seeds, steps)", series)
-    return Table(caption, *_by_task(series, lambda s: _spread(s, s.final_returns())))
+    return Table(caption, header, rows)
 
 
 def interval_table(series: list[Series]) -> Table:
@@ -74,25 +79,22 @@ def across_tasks_table(series: list[Series], found: dict[str, Standing]) -> Tabl
     return Table(_caption(caption, series), header, rows)
 
 
-def reach_table(
-    series: list[Series], goals: Mapping[str, float], clock: Clock | None = None
-) -> Table:
-    """The steps, or the clock's seconds, until each series gets to its task's goal."""
+def reach_table(series: list[Series], goals: Mapping[str, float], axis: Axis = "steps") -> Table:
+    """The steps or the seconds until each series gets to its task's goal."""
 
     def cell(s: Series) -> str:
-        number = _number if clock else steps_text
-        beyond = f"{number(s.length(clock))}+"
-        needed = reach(*s.profile(clock), goals[s.task])
+        number = steps_text if axis == "steps" else _number
+        beyond = f"{number(s.length(axis))}+"
+        needed = reach(*s.profile(axis), goals[s.task])
         if math.isinf(needed.mean):
             return beyond
         return interval_text(needed, lambda x: beyond if math.isinf(x) else number(x))
 
-    header, rows = _by_task([s for s in series if s.task in goals], cell)
-    header[1:] = [f"{task} ({goals[task]:g})" for task in header[1:]]
-    unit = f"Seconds of {CLOCKS[clock]} time" if clock else "Steps"
-    caption = f"{unit} until the mean curve reaches the return in brackets, with 95% intervals"
-    caption += " (+: not within the run)" if "+" in "".join(c for r in rows for c in r[1:]) else ""
-    return Table(_caption(caption, series), header, rows)
+    name = f"{UNITS.get(axis, 'Steps')} until the mean curve reaches the return in brackets"
+    table = _by_task(f"{name}, with 95% intervals", [s for s in series if s.task in goals], cell)
+    is_short = any("+" in text for row in table.rows for text in row[1:])
+    header = ["Method", *(f"{task} ({goals[task]:g})" for task in table.header[1:])]
+    return Table(table.caption + is_short * " A + means not within the run.", header, table.rows)
 
 
 def numbers_table(series: list[Series]) -> Table:
@@ -117,7 +119,7 @@ def direction_table(series: list[Series]) -> Table:
     for s in series:
         seconds, products = s.update_cost()
         costs = [MISSING if math.isnan(x) else f"{x:.1f}" for x in (1000 * seconds, products)]
-        rows.append([s.task, s.label, len(s.curves), s.first.update_batch, *costs])
+        rows.append([s.task, s.label, len(s.curves), s.update_batch, *costs])
     caption = _caption("Cost of a policy update, line search included", series, has_returns=False)
     return Table(caption, header, rows)
 
@@ -132,17 +134,11 @@ def runs_table(series: list[Series]) -> Table:
     return Table(_caption("The runs pooled in each row", series, has_returns=False), header, rows)
 
 
-def _by_task(
-    series: Sequence[Series], cell: Callable[[Series], str]
-) -> tuple[list[str], list[list[str]]]:
-    """A header and rows, with a row for each label and a column for each task."""
-    if len({(s.label, s.task) for s in series}) < len(series):  # As when presets are mixed.
-        series = relabelled(series)
+def _by_task(caption: str, series: Sequence[Series], cell: Callable[[Series], str]) -> Table:
+    """With a row for each label and a column for each task."""
     envs, cells = tasks(series), {(s.label, s.task): cell(s) for s in series}
-    rows = [
-        [label, *(cells.get((label, env), MISSING) for env in envs)] for label in row_labels(series)
-    ]
-    return ["Method", *envs], rows
+    rows = [[name, *(cells.get((name, x), MISSING) for x in envs)] for name in row_labels(series)]
+    return Table(_caption(caption, series), ["Method", *envs], rows)
 
 
 def _caption(text: str, series: Sequence[Series], has_returns: bool = True) -> str:
@@ -154,12 +150,6 @@ def _caption(text: str, series: Sequence[Series], has_returns: bool = True) -> s
 
 def _number(value: float) -> str:
     return f"{value:.0f}" if abs(value) >= 9.95 else f"{value:.2g}"
-
-
-def _spread(series: Series, returns: np.ndarray) -> str:
-    estimate = mean_over_seeds(returns)
-    spread = "" if math.isnan(estimate.std) else f" ± {_number(estimate.std)}"
-    return f"{_number(estimate.mean)}{spread} (n={len(series.curves)}, {steps_text(series.end)})"
 
 
 def interval_text(estimate: Estimate, number: Callable[[float], str] = _number) -> str:

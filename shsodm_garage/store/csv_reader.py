@@ -9,6 +9,8 @@ from itertools import product
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from shsodm_garage.errors import UserError
 from shsodm_garage.store.numerals import decimal_mark, is_number, plain_number
 
@@ -23,14 +25,26 @@ Row = tuple[int, list[str]]  # The line's number, and its cells.
 class CsvFile(NamedTuple):
     """A file's table, by column."""
 
+    path: Path
     title: str  # Whatever stands above the header.
     lines: list[int]  # Where each row is in the file.
     numbers: dict[str, list[str]]  # As text that `float` reads. An empty cell is "nan".
     words: dict[str, list[str]]  # The other columns.
 
+    def column(self, name: str) -> np.ndarray:
+        """A column of numbers."""
+        return np.array(self.numbers[name], float)
 
-class NoHeader(UserError):
-    """The file is some other table, or no table."""
+    def counts(self, name: str) -> np.ndarray:
+        """A column that must hold whole numbers from 0 up."""
+        for row, value in enumerate(map(float, self.numbers[name])):
+            if value < 0 or not value.is_integer():
+                raise self.error(row, f"{name} cannot be {value:g}")
+        return self.column(name)
+
+    def error(self, row: int, problem: str) -> UserError:
+        """An error that names the row's line."""
+        return UserError(f"{self.path}, line {self.lines[row]}: {problem}")
 
 
 def plain_name(name: str) -> str:
@@ -62,7 +76,7 @@ def read_csv(
     mark: str | None = "."
     if separator != "," or any("," in cells[i] for _, cells in rows for i in wanted):
         mark = decimal_mark(cells[i] for _, cells in rows for i in wanted)
-    table = CsvFile("\n".join(lines[:start]), [line for line, _ in rows], {}, {})
+    table = CsvFile(path, "\n".join(lines[:start]), [line for line, _ in rows], {}, {})
     for i, name in enumerate(names):
         numbers = []
         try:
@@ -70,8 +84,8 @@ def read_csv(
                 numbers.append(plain_number(cells[i], mark, name in counts))
         except ValueError as error:
             if i in wanted:
-                line, cells = rows[len(numbers)]
-                raise UserError(f"{path}, line {line}: {name} {cells[i]!r} {error}") from None
+                cell = rows[len(numbers)][1][i]
+                raise table.error(len(numbers), f"{name} {cell!r} {error}") from None
             table.words[name] = [cells[i] for _, cells in rows]
             continue
         is_named = name and not name.startswith("Unnamed: ")  # pandas saves its index.
@@ -97,7 +111,7 @@ def _find_header(
         names = [known.get(plain_name(cell), cell) for cell in _cells([line], separator)]
         if any(set(header) <= set(names) for header in headers):
             return start, separator, names
-    raise NoHeader(f"{path} has no header that names {' and '.join(headers[0])}")
+    raise UserError(f"{path} has no header that names {' and '.join(headers[0])}")
 
 
 def _cells(cells: list[str], separator: str) -> list[str]:

@@ -1,11 +1,11 @@
 """The one reader of progress.csv, as a run wrote it or as people have saved it since."""
 
-import math
-from itertools import pairwise
+from decimal import Decimal
 from pathlib import Path
 
-from shsodm_garage.errors import UserError
-from shsodm_garage.store.csv_reader import NoHeader, plain_name, read_csv
+import numpy as np
+
+from shsodm_garage.store.csv_reader import CsvFile, plain_name, read_csv
 
 STEPS, RETURN, ITERATION = "TotalEnvSteps", "Evaluation/AverageReturn", "Evaluation/Iteration"
 EPISODES, DETERMINISTIC_RETURN = "Evaluation/NumEpisodes", "Deterministic/AverageReturn"
@@ -38,41 +38,27 @@ def read_progress(path: Path) -> list[dict[str, str]]:
     read without a guess raises UserError.
     """
     if not path.exists():
-        twins = [file for file in path.parent.glob("*") if file.name.lower() == path.name.lower()]
+        twins = [twin for twin in path.parent.glob("*") if twin.name.lower() == path.name.lower()]
         return read_progress(twins[0]) if twins and twins[0].exists() else []
-    try:
-        _, lines, columns, _ = read_csv(path, KNOWN, [(STEPS, RETURN)], COUNTS)
-    except NoHeader:
-        if f"{STEPS},{RETURN}".encode().startswith(path.read_bytes().strip(b"\0\r\n ")):
-            return []  # The run was stopped as it began.
-        raise
-    for line, text in zip(lines, columns[STEPS], strict=True):
-        if not (float(text).is_integer() and float(text) >= 0):
-            raise UserError(f"{path}, line {line}: {STEPS} is {text}, not a count of steps")
-    names = list(columns)
+    if f"{STEPS},{RETURN}".encode().startswith(path.read_bytes().strip(b"\0\r\n ")):
+        return []  # The run was stopped as it began.
+    file = read_csv(path, KNOWN, [(STEPS, RETURN)], COUNTS)
+    names = list(file.numbers)
     if names[:2] != [STEPS, RETURN]:
-        names = [STEPS, RETURN, *sorted(columns.keys() - {STEPS, RETURN})]
-    cells = zip(*(_as_written(name, columns[name]) for name in names), strict=True)
-    return _in_order(path, lines, [dict(zip(names, row, strict=True)) for row in cells])
+        names = [STEPS, RETURN, *sorted(set(names) - {STEPS, RETURN})]
+    return [{n: _as_written(n, file.numbers[n][row]) for n in names} for row in _order(file)]
 
 
-def _as_written(name: str, column: list[str]) -> list[str]:
-    if name in COUNTS:
-        return [str(int(x)) if x.is_integer() else repr(x) for x in map(float, column)]
-    if name in REALS:
-        return [repr(float(text)) for text in column]
-    return [text if text.lstrip("-").isdecimal() else repr(float(text)) for text in column]
+def _as_written(name: str, text: str) -> str:
+    is_whole = float(text).is_integer() if name in COUNTS else text.lstrip("-").isdecimal()
+    return str(int(Decimal(text))) if is_whole and name not in REALS else repr(float(text))
 
 
-def _in_order(path: Path, lines: list[int], rows: list[dict[str, str]]) -> list[dict[str, str]]:
+def _order(file: CsvFile) -> list[int]:
     """Undo a spreadsheet's sort, where it cannot instead be two runs pasted together."""
-    steps = [int(row[STEPS]) for row in rows]
-    falls = [line for line, (a, b) in zip(lines[1:], pairwise(steps), strict=True) if b <= a]
-    if not falls:
-        return rows
-    ordered = sorted(rows, key=lambda row: int(row[STEPS]))
-    epochs = [float(row.get(ITERATION, math.nan)) for row in ordered]
-    is_one_run = len(falls) == len(rows) - 1 or epochs == list(range(len(rows)))
-    if is_one_run and len(set(steps)) == len(steps):
-        return ordered
-    raise UserError(f"{path}, line {falls[0]}: {STEPS} does not rise from the row above")
+    steps = file.counts(STEPS)
+    order, gains = steps.argsort(), np.diff(steps)
+    is_numbered = ITERATION in file.numbers and all(file.column(ITERATION)[order] == sorted(order))
+    if all(gains > 0) or all(gains < 0) or (is_numbered and len(set(steps)) == len(steps)):
+        return order.tolist()
+    raise file.error(int((gains <= 0).argmax()) + 1, f"{STEPS} does not rise from the row above")

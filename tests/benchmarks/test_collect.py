@@ -33,7 +33,7 @@ def test_both_clocks_are_kept(tmp_path):
     finished_run(tmp_path / "runs/a", [1, 2], log={"Time/Epoch": 3, "Time/CPU": 2})
     collect(tmp_path / "runs", tmp_path / "kept")
     (curve,) = load_series(tmp_path / "kept")[0][0].curves
-    assert (list(curve.seconds), list(curve.cpu_seconds)) == ([3, 6], [2, 4])
+    assert [list(curve.axes[clock]) for clock in ("seconds", "cpu_seconds")] == [[3, 6], [2, 4]]
 
 
 def test_a_grid_skips_collected_runs(tmp_path):
@@ -51,4 +51,4 @@ def test_a_search_can_keep_the_returns_alone(tmp_path):
     finished_run(tmp_path / "runs/a", [1, 2], log={"Time/Epoch": 3})
     collect(tmp_path / "runs", tmp_path / "kept", returns_only=True)
     (curve,) = load_series(tmp_path / "kept")[0][0].curves
-    assert (list(curve.returns), curve.seconds) == ([1, 2], None)
+    assert (list(curve.returns), list(curve.axes)) == ([1, 2], ["steps"])

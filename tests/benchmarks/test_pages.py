@@ -9,7 +9,7 @@ def test_all_of_results_gives_the_published_numbers():
     def numbers(series):
         return {(s.task, s.seeds, s.end, s.max_returns().mean()) for s in series}
 
-    found = {s.name: s.scored for s in sections(load_series(ROOT / "results")[0])}
+    found = {s.name: s.series for s in sections(load_series(ROOT / "results")[0])}
     for preset in ("paper", "tuned"):
         # A search's full-length runs may stand beside these rows, but must not be pooled into one.
         home = ROOT / "results" / preset

@@ -4,8 +4,8 @@ import subprocess
 
 import pytest
 
-from shsodm_garage.report.formats import Table, to_latex
-from shsodm_garage.report.latex import can_print, escape
+from shsodm_garage.report.formats import Table
+from shsodm_garage.report.latex import can_print, escape, to_latex
 
 TASKS = ["HalfCheetah-v4", "Walker2d-v4", "Humanoid-v4", "Hopper-v4"]
 LABELS = [

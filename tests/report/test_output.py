@@ -2,7 +2,7 @@ import pytest
 
 from shsodm_garage.errors import UserError
 from shsodm_garage.report.output import RECORD, replace_report
-from shsodm_garage.report.page import HEAD
+from shsodm_garage.report.page import TEMPLATE
 from tests.report.runs import write_file
 
 FIRST = {"index.html": b"1", "table.tex": b"1", "curves-a.png": b"1", "curves-b.png": b"1"}
@@ -33,7 +33,7 @@ def test_a_file_in_the_way_stops_it_before_anything_is_written(tmp_path, has_rep
 
 
 def test_a_report_without_a_record_is_kept_aside(tmp_path):
-    write_file(tmp_path / "index.html", HEAD + '<img alt="curves-a" width="5">')
+    write_file(tmp_path / "index.html", TEMPLATE.read_text() + '<img alt="curves-a" width="5">')
     for name in ("table.tex", "curves-a.pdf", "ppo-a.png", "ppo-baseline.png"):
         write_file(tmp_path / name, "old")
     replace_report(tmp_path, SECOND)

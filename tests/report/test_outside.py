@@ -21,7 +21,7 @@ def only_curve(root, **options):
     (series,), notes = load_series(root, **options)
     (curve,) = series.curves
     assert notes == []
-    return list(curve.steps), list(curve.returns), list(curve.seconds)
+    return list(curve.steps), list(curve.returns), list(curve.axes["seconds"])
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,6 @@ import subprocess
 import sys
 
 import pytest
-from matplotlib.figure import Figure
 from matplotlib.text import Text
 
 from shsodm_garage.cli import main
@@ -23,13 +22,11 @@ def drawn(monkeypatch):
     """The figures by name. Rendering them is most of a report's time, so it is skipped."""
     found = {}
 
-    def keep(picture, section, *rest):
-        found[f"{picture.kind}-{section}"] = picture.figure
-        return render(picture, section, *rest)
+    def keep(picture, kind):
+        found[picture.name] = picture.figure
+        return b"image"
 
-    render = page._render
-    monkeypatch.setattr(page, "_render", keep)
-    monkeypatch.setattr(Figure, "savefig", lambda figure, file, **_: file.write(b"image"))
+    monkeypatch.setattr(page, "_rendered", keep)
     return found
 
 
@@ -52,6 +49,19 @@ def test_files_with_missing_cells_and_a_single_seed(tmp_path, drawn):
     text = (tmp_path / "report/index.html").read_text()
     assert re.findall(r'src="(.{5})[^>]*><figcaption>\w', text) == ["data:"] * 3
     assert list(drawn) == ["curves-paper", "ppo-paper", "direction-time-paper"]
+
+
+def test_a_crowded_figure_keeps_each_method_and_the_rows_with_most_tasks(tmp_path, drawn):
+    for i in range(1, 11):
+        write_run(tmp_path / f"search/{i}", [0, 10 + i], radius=i)
+    for env in ("Hopper-v4", "Ant-v4"):
+        write_run(tmp_path / env, [0, 5], env=env)
+    write_run(tmp_path / "trpo", [0, 1], algo="trpo")
+    write_report(tmp_path, tmp_path / "report")
+    best = ["SHSODM (radius=0.05)", "TRPO", *(f"SHSODM (radius={i}.0)" for i in range(4, 11))]
+    assert {text.get_text() for text in drawn["curves-paper"].legends[0].texts} == set(best)
+    costs = drawn["direction-time-paper"].axes[0]
+    assert {text.get_text() for text in costs.get_yticklabels()} == set(best)
 
 
 def test_the_page_shows_no_figure_twice(tmp_path, drawn):

@@ -151,7 +151,7 @@ def test_a_search_gets_a_section_of_its_own(tmp_path):
     for i in range(1, 11):
         write_run(tmp_path / f"search/{i}", [1], radius=i, trace=1 / i, lanczos_steps=i)
         write_file(tmp_path / f"sweep/Hopper-v4/rate-{i}/seed0.csv", "steps,return\n100,1\n")
-    found = {s.name: [x.label for x in s.scored] for s in sections(load_series(tmp_path)[0])}
+    found = {s.name: [x.label for x in s.series] for s in sections(load_series(tmp_path)[0])}
     assert list(found) == ["paper", "tuned", "paper-100", "sweep"]
     assert (found["paper"], found["tuned"]) == (["SHSODM", "SAC"], ["SHSODM"])
     assert "SHSODM (radius=2.0, trace=0.5)" in found["paper-100"]  # The preset has 2 steps.

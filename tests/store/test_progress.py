@@ -85,7 +85,7 @@ REFUSED = {
     "line 4: Evaluation/AverageReturn 'about 7' is not": CLEAN.replace("7.0", "about 7").rstrip(),
     "line 2: Evaluation/AverageReturn '(13.641)'": CLEAN.replace("-13.641", "(13.641)"),
     "line 5: TotalEnvSteps 'Total' is not a number": CLEAN + "Total,1227.9,3,0,10,1.25\n",
-    "line 2: TotalEnvSteps is nan": CLEAN.replace("9000", ""),
+    "line 2: TotalEnvSteps cannot be nan": CLEAN.replace("9000", ""),
     "line 2: 9 cells under 6 names": CLEAN.replace(".", ","),
     "line 3: 5 cells under 6 names": CLEAN.replace("nan,", ""),
     "line 3: a quote is out of place": CLEAN.replace("nan", '"nan'),

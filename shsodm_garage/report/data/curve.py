@@ -1,31 +1,29 @@
 """One run's learning curve, whichever library it came from."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from enum import Enum
 from pathlib import Path
-from typing import Literal
+from typing import Literal, TypeVar
 
 import numpy as np
 from pydantic import JsonValue
 
 from shsodm_garage.settings.config import BaseConfig
 
-Clock = Literal["seconds", "cpu_seconds"]
+Axis = Literal["steps", "seconds", "cpu_seconds"]
 Settings = dict[str, JsonValue]
+Item = TypeVar("Item")
+Key = TypeVar("Key")
 
 
 class Measure(Enum):
-    """The kind of return on a curve, as a label or caption names it."""
+    """A kind of return. A run that lacks the report's kind shows the first of these that it has."""
 
     TRAINING = "training return"
-    DETERMINISTIC = "deterministic return"
     TRAILING = "mean of the last 100 episodes"
+    DETERMINISTIC = "deterministic return"
     UNKNOWN = "unknown kind of return"
-
-    def rank(self, wanted: "Measure") -> int:
-        """Of a run's several kinds, the report shows the one with the lowest rank."""
-        order = [wanted, Measure.TRAINING, Measure.TRAILING, Measure.DETERMINISTIC, Measure.UNKNOWN]
-        return order.index(self)
 
 
 @dataclass(frozen=True)
@@ -34,19 +32,19 @@ class Curve:
 
     name: str  # Its path below the reported folder.
     path: Path
-    task: str
-    method: str
-    group: str  # The preset, or for another library's run the folder that holds its task's.
-    seed: int | None
-    budget: int
-    steps: np.ndarray  # So far, at each epoch's end.
-    returns: np.ndarray
     measure: Measure
-    is_substitute: bool  # The run lacks the kind of return that the report shows.
-    seconds: np.ndarray | None  # Wall-clock time so far, if every epoch logged it.
-    cpu_seconds: np.ndarray | None
-    notes: tuple[str, ...]
+    returns: np.ndarray
+    axes: dict[Axis, np.ndarray]  # The steps so far at each epoch's end, and any seconds so far.
+    task: str = ""
+    method: str = ""
+    group: str = "outside"  # The preset, or the folder that holds another library's tasks.
+    seed: int | None = None
+    budget: int = 0
+    is_substitute: bool = False  # The run lacks the kind of return that the report shows.
+    notes: tuple[str, ...] = ()
     row: tuple[int, str] | None = None  # The place and the name that the user gave it.
+    started: float | None = None  # A monitor's start, in seconds since 1970.
+    slack: float = 0  # The steps that unfinished episodes may have kept out of a monitor.
     config: BaseConfig | None = None
     options: Settings = field(default_factory=dict)  # What it learnt by, without the seed.
     task_options: Settings | None = None  # Those of them that shape the task, if they are known.
@@ -54,8 +52,9 @@ class Curve:
     costs: np.ndarray = field(default_factory=lambda: np.empty((0, 3)))  # Steps, seconds, products.
 
     @property
-    def is_complete(self) -> bool:
-        return bool(self.steps[-1] >= self.budget)
+    def steps(self) -> np.ndarray:
+        """So far, at each epoch's end."""
+        return self.axes["steps"]
 
     @property
     def end(self) -> int:
@@ -64,16 +63,13 @@ class Curve:
 
     @property
     def is_control(self) -> bool:
+        """Whether it ran without its Hessian."""
         return self.options.get("hessian") == "zero"
 
     @property
     def is_timing(self) -> bool:
+        """Whether it ran only to have its updates timed."""
         return self.options.get("purpose") == "timing"
-
-    @property
-    def update_batch(self) -> int:
-        """The states behind one policy update."""
-        return getattr(self.config, "step_states", self.config.batch_size) if self.config else 0
 
     @property
     def settings(self) -> Settings:
@@ -84,3 +80,11 @@ class Curve:
     def until(self, steps: int) -> "Curve":
         """The run as if it had been asked for at most `steps`."""
         return replace(self, budget=min(steps, self.budget))
+
+
+def grouped(items: Iterable[Item], key: Callable[[Item], Key]) -> dict[Key, list[Item]]:
+    """The items by their keys, in the order that each was first met."""
+    groups: dict[Key, list[Item]] = {}
+    for item in items:
+        groups.setdefault(key(item), []).append(item)
+    return groups

@@ -1,13 +1,14 @@
 """What one of another library's files holds: a CSV curve, or a log of Stable-Baselines3's."""
 
 import re
+from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from shsodm_garage.errors import UserError
-from shsodm_garage.report.data.curve import Measure
+from shsodm_garage.report.data.curve import Axis, Curve, Measure, grouped
 from shsodm_garage.store.csv_reader import CsvFile, plain_name, read_csv
 
 ALIASES = {
@@ -26,46 +27,30 @@ MEASURES = {
     "deterministic_return": Measure.DETERMINISTIC,
     "rollout/ep_rew_mean": Measure.TRAILING,
 }
-CLOCKS = ("seconds", "cpu_seconds")
+AXES: tuple[Axis, ...] = ("steps", "seconds", "cpu_seconds")
 HEADERS = [*(("steps", name) for name in MEASURES), ("r", "l", "t"), TENSORBOARD]
 # Columns that tell unlike runs apart. A `run` may differ from seed to seed, and the others may not.
 APART = re.compile("(algo|algorithm|method|model|agent|variant|task|env|environment|run)(name|id)?")
 WORD = re.compile(r"(?!(true|false)$)[^\W\d]", re.IGNORECASE)
 
 
-class Log(NamedTuple):
-    """One kind of return from one run. The steps and the seconds are those so far."""
-
-    path: Path
-    measure: Measure
-    steps: np.ndarray
-    returns: np.ndarray
-    seconds: np.ndarray | None = None
-    cpu_seconds: np.ndarray | None = None
-    seed: int | None = None
-    task: str | None = None
-    started: float | None = None  # A monitor's start, in seconds since 1970.
-    slack: float = 0  # The steps that unfinished episodes may have kept out of a monitor.
-    notes: tuple[str, ...] = ()
-
-
-def read_logs(path: Path) -> list[Log]:
-    """A log for each kind of return in the file, and for each value of a `seed` column."""
+def read_logs(path: Path, name: str) -> list[Curve]:
+    """A curve for each kind of return in the file, and for each value of a `seed` column."""
     if path.suffix.lower() == ".npz":
-        logs = [_evaluations(path)]
+        logs = [_evaluations(path, name)]
+    elif not (file := read_csv(path, KNOWN, HEADERS, ("steps", "l", "seed"))).lines:
+        raise UserError(f"{path} has no rows")
+    elif {"r", "l", "t"} <= file.numbers.keys():
+        logs = [_monitor(file, name)]
     else:
-        file = read_csv(path, KNOWN, HEADERS, ("steps", "l", "seed"))
-        if not file.lines:
-            raise UserError(f"{path} has no rows")
-        is_monitor = {"r", "l", "t"} <= file.numbers.keys()
-        logs = [_monitor(path, file)] if is_monitor else _curves(path, file)
+        logs = list(_curves(file, name))
     usable = [log for log in logs if np.isfinite(log.returns[log.steps > 0]).any()]
     if not logs or {log.seed for log in logs} - {log.seed for log in usable}:
         raise UserError(f"{path} has a run with no finite return after step 0")
     return usable
 
 
-def _evaluations(path: Path) -> Log:
+def _evaluations(path: Path, name: str) -> Curve:
     try:
         with np.load(path, allow_pickle=False) as arrays:
             steps, results = (arrays[key].astype(float) for key in ("timesteps", "results"))
@@ -74,60 +59,50 @@ def _evaluations(path: Path) -> Log:
             raise ValueError("its timesteps do not rise")
     except Exception as error:  # A damaged archive raises errors of many kinds.
         raise UserError(f"{path} cannot be read as SB3's evaluations.npz: {error}") from None
-    return Log(path, Measure.DETERMINISTIC, steps, returns)
+    return Curve(name, path, Measure.DETERMINISTIC, returns, {"steps": steps})
 
 
-def _checked(path: Path, file: CsvFile, name: str, is_whole: bool = True) -> np.ndarray:
-    values = np.array(file.numbers[name], float)
-    for row, value in enumerate(values.tolist()):
-        if not 0 <= value < np.inf or (is_whole and value % 1):
-            raise UserError(f"{path}, line {file.lines[row]}: {name} cannot be {value:g}")
-    return values
-
-
-def _monitor(path: Path, file: CsvFile) -> Log:
-    lengths, clock = _checked(path, file, "l"), _checked(path, file, "t", is_whole=False)
-    returns = np.array(file.numbers["r"], float)
+def _monitor(file: CsvFile, name: str) -> Curve:
+    lengths, clock, returns = file.counts("l"), file.column("t"), file.column("r")
+    if (bad := ~(clock >= 0) | np.isinf(clock)).any():
+        raise file.error(bad.argmax(), f"t cannot be {clock[bad][0]:g}")
     if len(clock) > 2 and (np.diff(clock) < 0).all():  # Sorted with the newest first.
         lengths, clock, returns = lengths[::-1], clock[::-1], returns[::-1]
-    restarts = np.flatnonzero(np.diff(clock) < 0)
-    if len(restarts) > max(1, len(clock) // 4):
-        raise UserError(f"{path} is not in the order of its episodes: sort it by t")
     gaps = np.diff(clock, prepend=0)
-    clock = np.where(gaps < 0, clock, gaps).cumsum() if len(restarts) else clock
+    if (restarts := (gaps < 0).sum()) > max(1, len(clock) // 4):
+        raise UserError(f"{file.path} is not in the order of its episodes: sort it by t")
+    steps, seconds = lengths.cumsum(), np.where(gaps < 0, clock, gaps).cumsum()
     # The title is JSON, but a spreadsheet splits it into cells and doubles its quotes.
-    task = re.search(r"env_id\W+(\w[^\"]*)", file.title)
+    task = re.search(r"env_id\W+(?!None|null)(\w[^\"]*)", file.title)
     started = re.search(r"t_start\W+(\d+(?:\.\d+)?)", file.title)
-    note = f"its clock starts again {len(restarts)} time(s), which is read as one run resumed"
-    return Log(path, Measure.TRAINING, lengths.cumsum(), returns, clock)._replace(
-        task=task[1] if task and not task[1].startswith(("None", "null")) else None,
+    note = f"its clock starts again {restarts} time(s), which is read as one run resumed"
+    return replace(
+        Curve(name, file.path, Measure.TRAINING, returns, {"steps": steps, "seconds": seconds}),
+        task=task[1] if task else "",
         started=float(started[1]) if started else 0,
         slack=lengths.max(),
-        notes=(note,) if len(restarts) else (),
+        notes=(note,) if restarts else (),
     )
 
 
-def _curves(path: Path, file: CsvFile) -> list[Log]:
-    columns = {name: np.array(cells, float) for name, cells in file.numbers.items()}
-    measures = {name: measure for name, measure in MEASURES.items() if name in columns}
-    if not measures and set(TENSORBOARD) <= columns.keys():
-        measures = {"Value": Measure.UNKNOWN}
-    steps, logs = _checked(path, file, "steps"), []
-    seeds = _checked(path, file, "seed") if "seed" in columns else np.full(len(steps), -1)
-    _refuse_mixed(path, file, len(set(seeds)))
-    for seed in np.unique(seeds):
-        rows = np.flatnonzero(seeds == seed)
-        for name, measure in measures.items():
-            # SB3 gives each kind of return rows of its own, so its empty cells are no gaps.
-            is_kept = np.isfinite(columns[name][rows]) | (measure is Measure.TRAINING)
-            kept = _in_order(path, file, steps, rows[is_kept])
-            wall, cpu = (columns[clock][kept] if clock in columns else None for clock in CLOCKS)
-            log = Log(path, measure, steps[kept], columns[name][kept], wall, cpu)
-            logs.append(log._replace(seed=int(seed) if seed >= 0 else None))
-    return logs
+def _curves(file: CsvFile, name: str) -> Iterator[Curve]:
+    measures = {column: measure for column, measure in MEASURES.items() if column in file.numbers}
+    measures = measures or ({"Value": Measure.UNKNOWN} if "Value" in file.numbers else {})
+    steps = file.counts("steps")
+    seeds = [*map(int, file.counts("seed"))] if "seed" in file.numbers else [None] * len(steps)
+    axes = {axis: file.column(axis) for axis in AXES if axis in file.numbers}
+    _refuse_mixed(file, len(set(seeds)))
+    for column, measure in measures.items():
+        returns = file.column(column)
+        # SB3 gives each kind of return rows of its own, so its empty cells are no gaps.
+        is_kept = np.isfinite(returns) | (measure is Measure.TRAINING)
+        for seed, rows in grouped(range(len(seeds)), seeds.__getitem__).items():
+            kept = _in_order(file, steps, np.array(rows)[is_kept[rows]])
+            found = {axis: values[kept] for axis, values in axes.items()}
+            yield Curve(name, file.path, measure, returns[kept], found, seed=seed)
 
 
-def _refuse_mixed(path: Path, file: CsvFile, seeds: int) -> None:
+def _refuse_mixed(file: CsvFile, seeds: int) -> None:
     """A column tells unlike runs apart if its name says so, or it repeats a few words."""
     for name, cells in (file.numbers | file.words).items():
         values, match = set(cells) - {""}, APART.fullmatch(plain_name(name))
@@ -135,12 +110,12 @@ def _refuse_mixed(path: Path, file: CsvFile, seeds: int) -> None:
         allowed = seeds if match and match[1] == "run" else 1
         if len(values) > allowed and (match or (is_label and 2 * len(values) <= len(cells))):
             raise UserError(
-                f"{path} has several values of {name}: give each a file of its own, "
+                f"{file.path} has several values of {name}: give each a file of its own, "
                 "or delete the column if they are one method's"
             )
 
 
-def _in_order(path: Path, file: CsvFile, steps: np.ndarray, rows: np.ndarray) -> np.ndarray:
+def _in_order(file: CsvFile, steps: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """A few episodes may end on one step. Many such rows cannot be one run's steps so far."""
     gains = np.diff(steps[rows])
     if (gains < 0).any() and (gains > 0).any():
@@ -149,7 +124,5 @@ def _in_order(path: Path, file: CsvFile, steps: np.ndarray, rows: np.ndarray) ->
         fault, row = "repeats", rows[(gains == 0).argmax() + 1]
     else:
         return rows[steps[rows].argsort(kind="stable")]
-    raise UserError(
-        f"{path}, line {file.lines[row]}: steps {fault} the row above. It must count one run's "
-        "steps so far: sum a column of episode lengths, and give each run a file of its own"
-    )
+    advice = "sum a column of episode lengths, and give each run a file of its own"
+    raise file.error(row, f"steps {fault} the row above. It must be the steps so far: {advice}")

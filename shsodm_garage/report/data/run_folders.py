@@ -1,15 +1,17 @@
 """The curve in one of our run folders."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 
 from shsodm_garage.errors import UserError
-from shsodm_garage.report.data.curve import Curve, Measure
+from shsodm_garage.report.data.curve import Axis, Curve, Measure
 from shsodm_garage.settings.config import TASK_KEYS
 from shsodm_garage.store.folder import PROGRESS, RunFolder
 from shsodm_garage.store.progress import DETERMINISTIC_RETURN, RETURN, STEPS
 
+CLOCKS: dict[Axis, str] = {"seconds": "Time/Epoch", "cpu_seconds": "Time/CPU"}
 WEIGHTS = re.compile(r" ?#[0-9a-f]+|\[[^\]]*\]?")  # An array's checksum, or its few values.
 
 
@@ -22,10 +24,6 @@ def read_run(folder: RunFolder, name: str, wanted: Measure) -> Curve:
 
     def column(key: str) -> np.ndarray:
         return np.array([float(row.get(key, "nan")) for row in rows])
-
-    def clock(key: str) -> np.ndarray | None:
-        seconds = column(key)
-        return seconds.cumsum()[kept] if (seconds >= 0).all() and seconds.any() else None
 
     measure = wanted if np.isfinite(column(DETERMINISTIC_RETURN)).any() else Measure.TRAINING
     is_training, steps = measure is Measure.TRAINING, column(STEPS)
@@ -40,6 +38,11 @@ def read_run(folder: RunFolder, name: str, wanted: Measure) -> Curve:
     # A run that ends without returns has still spent its budget, and must not pass for unfinished.
     returns[-1], kept[-1] = returns[kept][-1], True
 
+    axes: dict[Axis, np.ndarray] = {"steps": steps[kept]}
+    for axis, key in CLOCKS.items():
+        is_whole = axis == "seconds" or config.workers == 1  # The CPU time omits the workers'.
+        if is_whole and (column(key) >= 0).all() and column(key).any():
+            axes[axis] = column(key).cumsum()[kept]
     options = {key: value for key, value in config.learning_settings().items() if key != "seed"}
     built = record.get("task")  # What a factory made.
     attributes = {f"task.{key}": built[key] for key in built} if isinstance(built, dict) else {}
@@ -49,29 +52,19 @@ def read_run(folder: RunFolder, name: str, wanted: Measure) -> Curve:
     updates = np.where(updates, updates, np.nan) if "round_steps" in options else 1
     # The control's solver counts its calls to an operator that returns zero and costs nothing.
     products = column("Solver/Products") * (options.get("hessian") != "zero")
-    return Curve(
-        name=name,
-        path=folder.path,
+    # A network's first weights differ from seed to seed, which must not keep the seeds apart.
+    edits = map(str, record.get("edited") or ())
+    return replace(
+        Curve(name, folder.path, measure, returns[kept], axes),
         task=config.env,
         method=config.algo,
         group=config.preset,
         seed=config.seed,
         budget=config.steps,
-        steps=steps[kept],
-        returns=returns[kept],
-        measure=measure,
-        is_substitute=measure is not wanted,
-        seconds=clock("Time/Epoch"),
-        cpu_seconds=clock("Time/CPU") if config.workers == 1 else None,  # It omits the workers'.
         notes=tuple(notes),
         config=config,
         options=options | attributes,
         task_options=None if config.has_factory and built is None else task_options,
-        edits=tuple(_seedless(str(edit)) for edit in record.get("edited") or ()),
+        edits=tuple(WEIGHTS.sub("", edit) if ".parameters." in edit else edit for edit in edits),
         costs=np.column_stack([steps, column("Time/Direction") / updates, products]),
     )
-
-
-def _seedless(edit: str) -> str:
-    """A network's first weights differ from seed to seed, which must not keep the seeds apart."""
-    return WEIGHTS.sub("", edit) if ".parameters." in edit else edit

@@ -2,16 +2,15 @@
 
 import os
 import re
-from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path, PurePosixPath
 
 from shsodm_garage.errors import UserError
-from shsodm_garage.report.data.curve import Curve, Measure
-from shsodm_garage.report.data.logs import Log, read_logs
-from shsodm_garage.report.data.outside import SEED, Origin, as_curves, one_log_a_run
-from shsodm_garage.report.data.paths import left_out
+from shsodm_garage.report.data.curve import Curve, Measure, grouped
+from shsodm_garage.report.data.logs import read_logs
+from shsodm_garage.report.data.outside import SEED, one_log_a_run, with_budgets
 from shsodm_garage.report.data.run_folders import read_run
 from shsodm_garage.settings.config import FACTORY
 from shsodm_garage.store.csv_reader import plain_name
@@ -34,26 +33,47 @@ def read_curves(
     for root in roots:
         if not (root.is_dir() or (root.is_file() and root.suffix.lower() in (".csv", ".npz"))):
             raise UserError(f"{root} is not a folder or a CSV file")
-    curves, notes, found = [], [], _names(roots)
-    for path in filter(Path.is_dir, found):
+    found, ours, theirs, notes = _names(roots), [], [], []
+
+    @contextmanager
+    def reading(path: Path) -> Iterator[None]:
+        """A file that the user pointed at must be read. What was only found may be left out."""
         try:
-            curves.append(read_run(RunFolder(path), found[path], wanted))
+            yield
         except (UserError, OSError) as error:
-            notes.append(left_out(path, found[path], error))
-    runs, taken = [], set()
+            if path in roots and path.is_file():
+                raise
+            reason = str(error).replace(str(path), found[path]) if path.is_absolute() else error
+            notes.append(f"Left out {found[path]}: {reason}")
+
+    for path in filter(Path.is_dir, found):
+        with reading(path):
+            ours.append(read_run(RunFolder(path), found[path], wanted))
+    taken = set()
     for entry in named:
         if len(entry) < 3:
             raise UserError("--curve takes a task, a name and files: Hopper-v4 SAC sac/*.csv")
-        origin, names = Origin(str(entry[0]), str(entry[1])), _names([*map(Path, entry[2:])])
+        names = _names([*map(Path, entry[2:])])
         if not (files := [path for path in names if not path.is_dir()]):
             raise UserError(f"there is no CSV file under {', '.join(map(str, entry[2:]))}")
         taken |= {file.resolve() for file in files}
-        for folder in _by_folder(files):
-            logs = one_log_a_run([log for file in folder for log in read_logs(file)], wanted)
-            runs += [(_checked(origin, log), names[log.path], log) for log in logs]
-    loose = {p: name for p, name in found.items() if p.is_file() and p.resolve() not in taken}
-    runs += _found_runs(loose, roots, {curve.task for curve in curves}, wanted, notes)
-    return [*curves, *as_curves(runs, wanted)], notes
+        for folder in grouped(files, lambda file: file.parent).values():
+            logs = [log for file in folder for log in read_logs(file, names[file])]
+            theirs += [_as(run, *map(str, entry[:2])) for run in one_log_a_run(logs, wanted)]
+    loose = [path for path in found if path.is_file() and path.resolve() not in taken]
+    for folder in grouped(loose, lambda file: file.parent).values():
+        logs, runs = [], []
+        for file in folder:
+            with reading(file):
+                logs += read_logs(file, found[file])
+        with reading(logs[0].path if logs else folder[0]):
+            runs = list(one_log_a_run(logs, wanted))
+        for run in runs:
+            with reading(run.path):
+                tasks = {curve.task for curve in ours}
+                theirs.append(_placed(run, tasks, run.path in roots, len(runs) == 1))
+    curves = [*ours, *with_budgets(theirs)]
+    return [replace(curve, is_substitute=curve.measure is not wanted) for curve in curves], notes
 
 
 def _names(roots: Sequence[Path]) -> dict[Path, str]:
@@ -62,86 +82,45 @@ def _names(roots: Sequence[Path]) -> dict[Path, str]:
     tops = [Path(os.path.abspath(root)).name for root in roots]
     for i, (root, top) in enumerate(zip(roots, tops, strict=True)):
         top += f" ({tops[:i].count(top) + 1})" if tops.count(top) > 1 else ""
-        for path in [*(folder.path for folder in find_runs(root)), *_log_files(root)]:
+        logs = sorted([*root.rglob("*.[cC][sS][vV]"), *root.rglob("evaluations.npz")])
+        logs = [file for file in logs if _is_loose(file, root)] if root.is_dir() else [root]
+        for path in [*(folder.path for folder in find_runs(root)), *logs]:
             start = top if len(roots) > 1 or path == root else ""
             found.setdefault(path.resolve(), (path, (start / path.relative_to(root)).as_posix()))
     return dict(found.values())
 
 
-def _log_files(root: Path) -> list[Path]:
-    """Without those of run folders, of hidden folders, and of an earlier report."""
-
-    def is_loose(file: Path) -> bool:
-        inside = file.relative_to(root)
-        return not (
-            any(part.startswith(".") for part in inside.parts)
-            or any((root / folder / CONFIG).exists() for folder in inside.parents)
-            or (file.name == "table.csv" and file.with_suffix(".md").exists())
-        )
-
-    files = [*root.rglob("*.[cC][sS][vV]"), *root.rglob("evaluations.npz")]
-    return sorted(filter(is_loose, files)) if root.is_dir() else [root]
+def _is_loose(file: Path, root: Path) -> bool:
+    """Whether it belongs to no hidden folder, run folder or earlier report."""
+    inside = file.relative_to(root)
+    return not (
+        any(part.startswith(".") for part in inside.parts)
+        or any((root / folder / CONFIG).exists() for folder in inside.parents)
+        or (file.name == "table.csv" and file.with_suffix(".md").exists())
+    )
 
 
-def _by_folder(files: Iterable[Path]) -> Iterable[list[Path]]:
-    folders = defaultdict(list)
-    for file in files:
-        folders[file.parent].append(file)
-    return folders.values()
-
-
-def _found_runs(
-    names: Mapping[Path, str],
-    roots: Sequence[Path],
-    tasks: Collection[str],
-    wanted: Measure,
-    notes: list[str],
-) -> Iterator[tuple[Origin, str, Log]]:
-    """A file that the user pointed at must be read. One that was only found may be left out."""
-
-    @contextmanager
-    def reading(path: Path) -> Iterator[None]:
-        try:
-            yield
-        except (UserError, OSError) as error:
-            if path in roots:
-                raise
-            notes.append(left_out(path, names[path], error))
-
-    for files in _by_folder(names):
-        logs, runs = [], []
-        for file in files:
-            with reading(file):
-                logs += read_logs(file)
-        with reading(logs[0].path if logs else files[0]):
-            runs = one_log_a_run(logs, wanted)
-        for log in runs:
-            with reading(log.path):
-                origin = _origin(log, names[log.path], tasks, log.path in roots, len(runs) == 1)
-                yield _checked(origin, log), names[log.path], log
-
-
-def _origin(log: Log, name: str, tasks: Collection[str], is_given: bool, is_alone: bool) -> Origin:
+def _placed(log: Curve, tasks: Collection[str], is_given: bool, is_alone: bool) -> Curve:
     """By the layouts that the docs name. `is_alone` says that its folder holds no other run."""
     path, by_folder = Path(os.path.abspath(log.path)), {safe_name(task): task for task in tasks}
-    folders = PurePosixPath(name).parent.parts
+    folders = PurePosixPath(log.name).parent.parts
     for layout in (ZOO, BY_TASK) if is_alone or SEED.match(path.name) else ():
         match = layout.fullmatch(path.as_posix())
         if match and (match["task"] in by_folder or re.fullmatch(TASK_ID, match["task"])):
             # The layout's own two folders are the last, but for one of a seed's.
             above = folders[: -3 if SEED.fullmatch(path.parent.name) else -2]
-            origin = Origin(by_folder.get(match["task"], match["task"]), match["method"])
-            return origin._replace(group="/".join(above)) if above else origin
+            log = replace(log, group="/".join(above) or log.group)
+            return _as(log, by_folder.get(match["task"], match["task"]), match["method"])
     if is_given and (log.task or len(tasks) == 1):
-        return Origin(log.task or min(tasks), name.replace(path.suffix, ""))
+        return _as(log, log.task or min(tasks), log.name.replace(path.suffix, ""))
     if log.task and is_alone:
         method = [part for part in folders if part != log.task and not SEED.fullmatch(part)]
-        return Origin(log.task, "/".join(method) or path.parent.name)
+        return _as(log, log.task, "/".join(method) or path.parent.name)
     raise UserError(f"its task or method is unknown: give it as --curve TASK NAME {log.path}")
 
 
-def _checked(origin: Origin, log: Log) -> Origin:
-    task = origin.task.removesuffix(FACTORY).rpartition(":")[2]  # Without a module's name.
-    if log.task and plain_name(log.task) != plain_name(task):
-        raise UserError(f"{log.path} is a monitor of {log.task}, not of {origin.task}")
-    return origin
+def _as(log: Curve, task: str, method: str) -> Curve:
+    names = (plain_name(x.removesuffix(FACTORY).rpartition(":")[2]) for x in (log.task, task))
+    if log.task and len(set(names)) > 1:  # A module's name does not count.
+        raise UserError(f"{log.path} is a monitor of {log.task}, not of {task}")
+    return replace(log, task=task, method=method)
