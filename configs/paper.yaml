@@ -1,5 +1,5 @@
-# The paper's set-up. docs/paper.md says which values it states and why the rest were chosen,
-# and docs/tuning.md has the grid search.
+# The paper's set-up. docs/method/paper.md says which values it states and why the rest were chosen,
+# and results/tuning/README.md has the search.
 all:
   steps: 1e7
   batch_size: 1e4
@@ -11,12 +11,17 @@ all:
 second-order: {hessian: trajectory, norm: kl, radius: 0.05}
 shsodm: {lanczos_steps: 2}
 scrn: {rho: 3, lipschitz: 0.1}
+# The recursion gains only after short steps.
+vr-shsodm: &short {norm: kl, radius: 0.01}
+vr-scrn: *short
 
 tasks:
   HalfCheetah-v4:
     all: {horizon: 500}
     second-order: {norm: euclidean, radius: 0.08}
     scrn: {rho: 100, lipschitz: 1}
+    vr-shsodm: *short
+    vr-scrn: {norm: kl, radius: 0.01, rho: 3, lipschitz: 0.1}
   Hopper-v4:
     all: {horizon: 500}
   Humanoid-v4:

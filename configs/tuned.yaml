@@ -1,5 +1,5 @@
 # Modern practice around the same updates, with one set of settings for all tasks but Humanoid.
-# docs/tuning.md has the evidence.
+# results/tuning/README.md has the evidence.
 all:
   steps: 1e6
   batch_size: 5000
@@ -24,8 +24,8 @@ second-order:
   fisher_damping: 0.2
 
 scrn: {rho: 4, lipschitz: 0.1}
-vr-shsodm: {importance: step}
-vr-scrn: {importance: step}
+vr-shsodm: &short {radius: 0.01}
+vr-scrn: *short
 trpo: {max_kl: 0.03, fisher_damping: 0.2}
 vpg: {learning_rate: 3e-3}
 ppo: {learning_rate: 3e-4, minibatch_size: 256}
@@ -34,5 +34,7 @@ tasks:
   Humanoid-v4:
     all: {batch_size: 8000, critic_epochs: 3, discount: 0.99}
     second-order: {radius: 0.06, fisher_damping: 0.3}
+    vr-shsodm: *short
+    vr-scrn: *short
     trpo: {max_kl: 0.06, fisher_damping: 0.3}
     ppo: {learning_rate: 1e-4, clip_range: 0.6}

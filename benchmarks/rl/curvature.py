@@ -61,12 +61,18 @@ def errors(samples: torch.Tensor, truth: torch.Tensor) -> list[str]:
     return [f"{part.sqrt() / truth.norm():.2f}" for part in parts]
 
 
+def partly_trained(env: GymnasiumEnv) -> DiagonalGaussianMLPPolicy:
+    """A linear policy, part of the way to the optimum."""
+    policy = DiagonalGaussianMLPPolicy(env.spec, hidden_sizes=(), init_std=0.5).double()
+    with torch.no_grad():
+        policy.network[0].weight.copy_(torch.tensor(np.kron(np.eye(2), [[-0.3, -0.5]])))
+    return policy
+
+
 def main() -> None:
     torch.manual_seed(0)
     env = GymnasiumEnv(LinearQuadratic(), HORIZON)
-    policy = DiagonalGaussianMLPPolicy(env.spec, hidden_sizes=(), init_std=0.5).double()
-    with torch.no_grad():  # Part of the way to the optimum.
-        policy.network[0].weight.copy_(torch.tensor(np.kron(np.eye(2), [[-0.3, -0.5]])))
+    policy = partly_trained(env)
     sampler, baseline = BatchedSampler(policy, env, seed=0), LinearFeatureBaseline(env.spec)
     exact = AdvantageEstimator(DISCOUNT, gae_lambda=1, center_adv=False, discount_weights=True)
     baseline.fit(exact(sampler.obtain_samples(0, BATCH), baseline)[1])

@@ -6,7 +6,7 @@ import warnings
 import matplotlib
 from dowel import logger, tabular
 
-from benchmarks.speed import direction, limits, scaling, throughput
+from benchmarks.speed import direction, limits, scaling, throughput, vector
 from shsodm_garage.report.figures import STYLE
 from shsodm_garage.runs import machine
 
@@ -14,6 +14,7 @@ PARTS = {
     "one-core": limits.one_core,
     "two-cores": limits.two_cores,
     "throughput": throughput.main,
+    "vector": vector.main,
     "direction": direction.main,
     "scaling": scaling.main,
     "memory": scaling.humanoid_memory,

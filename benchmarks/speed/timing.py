@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from dowel import logger
+from dowel import LogOutput, TabularInput, logger
 from garage import Trainer
 from garage.experiment import SnapshotConfig
 from garage.trainer import TrainArgs
@@ -51,10 +51,20 @@ def training(algo: Any, env: Any, scratch: str) -> Work:
     return epoch
 
 
+class _ToFiles(LogOutput):
+    types_accepted = (TabularInput,)
+
+    def __init__(self, files: RunFiles) -> None:
+        self._files = files
+
+    def record(self, data: TabularInput, prefix: str = "") -> None:
+        self._files.write({key: float(value) for key, value in data.as_dict.items()})
+
+
 def log_to_scratch(stack: ExitStack) -> str:
     """A scratch run folder, which takes the log until `stack` closes."""
     scratch = stack.enter_context(tempfile.TemporaryDirectory())
-    logger.add_output(stack.enter_context(closing(RunFiles(RunFolder(Path(scratch)), 0))))
+    logger.add_output(_ToFiles(stack.enter_context(closing(RunFiles(RunFolder(Path(scratch)))))))
     stack.callback(logger.remove_all)
     return scratch
 

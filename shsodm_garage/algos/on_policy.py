@@ -117,7 +117,8 @@ class OnPolicyAlgorithm(Algorithm):
         fits: list[Future[None]] = []
         with ThreadPoolExecutor(1) as pool:
             yield lambda paths: fits.append(pool.submit(self._baseline.fit, paths))
-        fits[0].result()
+        for fit in fits:
+            fit.result()
 
     @contextmanager
     def _updating_normalisers(self, observations: Tensor) -> Iterator[None]:

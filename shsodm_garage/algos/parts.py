@@ -85,17 +85,20 @@ def _compare_with_differences(trial: nn.Module, rows: Tensor, actions: Tensor, n
         spacing, tolerance, dtype = 1e-4, 5e-2, torch.float32
     parameters = trainable(trial.to(dtype))
     start, weights = read(parameters), torch.ones(len(rows), dtype=dtype)
-    direction = torch.randn_like(start)
 
-    def at(distance: float) -> tuple[Likelihood, Tensor]:
-        write(parameters, start + distance * direction)
+    def at(point: Tensor) -> tuple[Likelihood, Tensor]:
+        write(parameters, point)
         steps = likelihood(trial, rows.to(dtype), actions)
         return steps, steps.weigh(weights)
 
-    change = (at(spacing)[1] - at(-spacing)[1]) / (2 * spacing)
-    product = at(0)[0].hvp(direction, torch.zeros_like)
-    if (product - change).norm() > tolerance * change.norm():
-        raise RuntimeError(f"{name} has no second derivative, or a wrong one")
+    # One tensor at a time, since a new policy's last layer would dwarf the others' curvature.
+    for part in torch.arange(len(start)).split([p.numel() for p in parameters]):
+        direction = torch.zeros_like(start).index_put((part,), torch.randn_like(start[part]))
+        change = (at(start + spacing * direction)[1] - at(start - spacing * direction)[1])[part]
+        steps, gradient = at(start)
+        error = steps.hvp(direction, torch.zeros_like)[part] - change / (2 * spacing)
+        if error.norm() > tolerance * (change.norm() / (2 * spacing) + gradient[part].norm()):
+            raise RuntimeError(f"{name} has no second derivative, or a wrong one")
 
 
 @contextmanager

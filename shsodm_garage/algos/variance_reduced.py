@@ -1,11 +1,11 @@
 """VR-SHSODM and VR-SCRN, which differ from their plain forms in the estimator alone."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from dowel import logger
-from garage import EnvSpec, Trainer
-from garage.np.baselines import Baseline
+from garage import EnvSpec, EpisodeBatch, Trainer
+from garage.np.baselines import Baseline, LinearFeatureBaseline
 from garage.sampler import Sampler
 from garage.torch.policies.stochastic_policy import StochasticPolicy
 from torch import nn
@@ -18,16 +18,13 @@ from shsodm_garage.checks import check_positive
 from shsodm_garage.estimators import Batch, PolicyDerivatives, RecursivePolicyEstimate
 from shsodm_garage.optim import BatchSchedule, Derivatives
 
-COLLAPSE_WARNING = (
-    "The importance weights have collapsed (see Solver/MeanWeight), so the recursion is adding "
-    "old gradients instead of reducing variance. Use a smaller radius, or importance=step."
-)
-
 
 class VarianceReduced(SecondOrderAlgorithm):
     """Algorithm 4's estimates and Theorem 4.2's batch sizes. The trainer's batch size is the cap.
 
     Args:
+        radius: Shorter than the plain forms', since the recursion gains only where one gradient
+            is much like the last.
         period: K_C. Memory holds at most this many batches.
         batch_floor: The fewest steps in a batch, and the first batch's size.
         alpha: The exponent α of gradient dominance, which sets how fast restarts grow.
@@ -43,22 +40,23 @@ class VarianceReduced(SecondOrderAlgorithm):
         baseline: Baseline,
         sampler: Sampler,
         *,
+        radius: float | None = 0.01,
         period: int = 2,
         batch_floor: int = 2000,
         alpha: float = 1.0,
         smoothness: float = 1.0,
         max_weight: float | None = 2.0,
-        importance: str = "episode",
+        importance: str = "step",
         **options: Any,
     ) -> None:
         check_positive(max_weight=max_weight)
-        super().__init__(env_spec, policy, baseline, sampler, **options)
+        super().__init__(env_spec, policy, baseline, sampler, radius=radius, **options)
         floor = batch_floor
         self._schedule = BatchSchedule(period, floor, floor, alpha, floor, smoothness)
         self._recursion = RecursivePolicyEstimate(
             period, self._hessian, self._trace, max_weight, importance
         )
-        self._iteration, self._step_norm, self._has_warned = 0, 0.0, False
+        self._iteration, self._step_norm = 0, 0.0
 
     def _batch_size(self, trainer: Trainer) -> int:
         if trainer._train_args.batch_size is None:
@@ -66,6 +64,13 @@ class VarianceReduced(SecondOrderAlgorithm):
         cap = int(trainer._train_args.batch_size)
         schedule = replace(self._schedule, floor=min(self._schedule.floor, cap), cap=cap)
         return schedule.size(self._iteration, self._step_norm)
+
+    def _weigh_and_fit(self, episodes: EpisodeBatch, fit: Callable[[Any], None]) -> Batch:
+        # A linear fit forgets all but its own batch. From a small one, it would put its noise in
+        # the next restart, which every gradient of that period inherits.
+        is_small = self._iteration % self._schedule.period
+        forgets = isinstance(self._baseline, LinearFeatureBaseline)
+        return super()._weigh_and_fit(episodes, (lambda _: None) if is_small and forgets else fit)
 
     def _estimate(self, policy: nn.Module, batch: Batch, here: PolicyDerivatives) -> Derivatives:
         self._recursion.update(policy, batch, here)
@@ -76,9 +81,6 @@ class VarianceReduced(SecondOrderAlgorithm):
         self._iteration += 1
         # ‖d‖ in the norm that bounds it. Rounding can leave a tiny KL below zero.
         self._step_norm = abs(2 * row["Step/KL"]) ** 0.5 if self._max_kl else row["Step/Norm"]
-        if self._recursion.mean_weight < 0.1 and not self._has_warned:
-            self._has_warned = True
-            logger.log(COLLAPSE_WARNING)
         return row | {"Solver/MeanWeight": self._recursion.mean_weight}
 
     def _on_skipped_step(self) -> None:

@@ -219,7 +219,7 @@ class GymnasiumEnv(Environment):
         for change in changes:
             change(task)
         write_moments(task, moments)
-        vars(self).update(state)
+        self.__dict__.update(state)
         self._begin(task)
         self._recorder = Recorder(task, None if isinstance(maker, FromInstance) else maker, changes)
 

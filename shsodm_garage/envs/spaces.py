@@ -71,6 +71,7 @@ class ActionMap:
     """From a policy's actions, which lie in `space`, to the task's, of `shape` and `dtype`."""
 
     space: Any
+    start: Any  # Of discrete actions.
     shape: tuple[int, ...]
     dtype: Any
 

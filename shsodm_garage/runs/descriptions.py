@@ -12,6 +12,7 @@ import mujoco
 import numpy as np
 from garage import Environment
 from garage.np.algos import RLAlgorithm
+from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker
 from torch import Tensor
 
 from shsodm_garage.envs import GymnasiumEnv, evaluation_copy, survey
@@ -21,6 +22,7 @@ from shsodm_garage.runs.process import own_random_streams
 from shsodm_garage.settings.config import BaseConfig
 
 MAX_DEPTH = 16
+CHECKERS = (OrderEnforcing, PassiveEnvChecker)
 SEED = re.compile(r"seed|np_random", re.IGNORECASE)
 GYMNASIUMS_OWN = ("env", "spec", "_cached_spec", "_ezpickle_kwargs", "metadata", "mujoco_renderer")
 NAMED = (type, FunctionType, BuiltinFunctionType, MethodType, ModuleType)
@@ -37,7 +39,7 @@ def describe_task(env: GymnasiumEnv) -> dict[str, str]:
 
 
 def _attributes(task: Any) -> dict[str, str]:
-    layers = survey.layers(task)
+    layers = [x for x in survey.layers(task) if not isinstance(x, CHECKERS)]
     found = {"wrappers": ", ".join(type(layer).__name__ for layer in layers[:-1])}
     for layer in layers:
         for name, value in vars(layer).items():

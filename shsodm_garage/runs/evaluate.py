@@ -99,7 +99,7 @@ def _changed(config: BaseConfig, env: Task | None, changes: dict[str, Any]) -> B
     if others := changes.keys() - set(TASK_KEYS[1:]):
         allowed = ", ".join(TASK_KEYS[1:])
         raise UserError(f"a saved policy's task can change in {allowed}, not in {min(others)}")
-    values = config.model_dump() | {"init_from": None}
+    values: dict[str, Any] = config.model_dump() | {"init_from": None}
     if env is None:
         check_import(config)
     elif isinstance(env, GymnasiumEnv):  # It is whole as it is.

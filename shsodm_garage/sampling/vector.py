@@ -6,7 +6,7 @@ after them, or past the horizon, is thrown away.
 """
 
 import math
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from garage import StepType
@@ -33,7 +33,7 @@ class Stepper:
 
     def __init__(self, env: GymnasiumEnv) -> None:
         self._env, self._payer = env, under_reward_normaliser(env.task)
-        self._task: Any = env.task
+        self._task = cast(Any, env.task)
         # Gymnasium's own keep `metadata` in a dict that other vector environments overwrite.
         mode = getattr(self._task.unwrapped, "autoreset_mode", None)
         mode = mode or self._task.metadata.get("autoreset_mode", "NextStep")

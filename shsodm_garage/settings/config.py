@@ -155,12 +155,13 @@ class SCRNConfig(SecondOrderConfig):
 
 
 class VarianceReducedConfig(SecondOrderConfig):
+    radius: Positive | None = 0.01
     period: Count = 2
     batch_floor: Count = 2000
     alpha: Annotated[float, Field(ge=1, lt=1.5), Number] = 1.0
     smoothness: Positive = 1.0
     max_weight: Positive | None = 2.0
-    importance: Annotated[Literal["episode", "step"], Lower] = "episode"
+    importance: Annotated[Literal["episode", "step"], Lower] = "step"
 
 
 class VRSHSODMConfig(VarianceReducedConfig, SHSODMConfig):

@@ -78,7 +78,7 @@ def load_snapshot(folder: RunFolder, lazily: bool = False) -> Snapshot | None:
                 raise zipfile.BadZipFile
         stored = torch.load(path, map_location="cpu", weights_only=True, mmap=lazily)
         state = snapshots.convert(stored, config)
-        typed = {
+        typed: State = {
             "spaces": Spaces(**state["spaces"]),
             "best": state["best"] and Best(**state["best"]),
         }

@@ -1,14 +1,19 @@
 """Device discipline, on a stand-in for a GPU and on a real one if there is one."""
 
+import math
+
 import pytest
 import torch
 from garage.experiment.deterministic import set_seed
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map
 
+from benchmarks.speed import gpu
+from shsodm_garage.algos import critic
+from shsodm_garage.estimators.critic import values
 from shsodm_garage.optim import HSODM, homogeneous_step, read
 from shsodm_garage.runs.build import build
-from tests.helpers import tiny_config
+from tests.helpers import SMALL_CRITIC, tiny_config
 from tests.optim.test_homogeneous import CASES
 
 META, CPU = torch.device("meta"), torch.device("cpu")
@@ -57,7 +62,10 @@ class StandIn(TorchDispatchMode):
             return operation(*args, **kwargs)  # Some change the shape.
         if target == CPU or not any(map(torch.is_tensor, tree_leaves(values))):
             return values
-        results = operation(*args, **kwargs)
+        try:
+            results = operation(*args, **kwargs)
+        except NotImplementedError:  # Its shape depends on the values.
+            results = torch.empty_like(values, device=META)
         for result, value in zip(tree_leaves(results), tree_leaves(values), strict=True):
             if not operation.is_view:
                 self.values_of(result).copy_(value)
@@ -100,6 +108,33 @@ def test_batch_moves_once_and_only_the_new_weights_come_back(settings):
     assert [shape for shape in device.to_host if shape.numel() > 10] == [weights.shape] * 2
 
 
+CRITICS = [
+    {"preset": "critic", **SMALL_CRITIC, "critic_updates": 3, **task}
+    for task in ({}, {"env": "CartPole-v1", "algo": "scrn"})
+]
+
+
+def critic_updates(device, monkeypatch, **settings):
+    monkeypatch.setattr(critic, "resolve_device", lambda *_: torch.device(device))
+    monkeypatch.setattr(values, "fastest_dtype", lambda _: torch.float32)
+    return two_updates(device, **settings)[0]
+
+
+@pytest.mark.parametrize("settings", CRITICS)
+def test_the_critic_mixes_no_devices(settings, monkeypatch):
+    expected = critic_updates(CPU, monkeypatch, **settings)
+    with StandIn():
+        weights = critic_updates(META, monkeypatch, **settings)
+    torch.testing.assert_close(weights, expected, atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize("preset", gpu.ESTIMATORS)
+def test_the_gpu_benchmark_times_both_sides(preset, monkeypatch):
+    monkeypatch.setitem(gpu.ESTIMATORS, preset, (250, gpu.ESTIMATORS[preset][1]))
+    *_, parameters, _, _, ratio = gpu.compare(preset, 8, "cpu")
+    assert (int(parameters) > 250, 0 < float(ratio) < math.inf) == (True, True)
+
+
 def test_hard_case_stays_on_the_device():
     g, hessian = CASES["hard, exactly"]
     with StandIn():
@@ -116,6 +151,13 @@ needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a G
 def test_cuda_update_follows_the_cpu(settings):
     on_gpu, on_cpu = two_updates("cuda", **settings)[0], two_updates("cpu", **settings)[0]
     torch.testing.assert_close(on_gpu, on_cpu, atol=1e-3, rtol=0)
+
+
+@needs_cuda
+@pytest.mark.parametrize("settings", CRITICS)
+def test_cuda_critic_follows_the_cpu(settings, monkeypatch):
+    on_gpu, on_cpu = (critic_updates(place, monkeypatch, **settings) for place in ("cuda", "cpu"))
+    torch.testing.assert_close(on_gpu, on_cpu, atol=1e-2, rtol=0)
 
 
 @needs_cuda

@@ -23,7 +23,7 @@ def logged(**infos):
         lengths=np.array([2, 2, 2]),
     )
     tabular.clear()
-    assert log_episodes(0, episodes, 0.9) == [1, 5, 9]
+    assert log_episodes(0, episodes, 0.9) == 5
     assert episodes.env_infos.keys() == infos.keys()
     row = dict(tabular.as_dict)
     tabular.clear()

@@ -7,11 +7,11 @@ import torch
 from dowel import logger
 from torch.distributions import kl_divergence
 
+from benchmarks.rl.recursion import squared_errors
 from shsodm_garage import SCRN, SHSODM, VRSHSODM
 from shsodm_garage.estimators import PolicyDerivatives
 from shsodm_garage.optim import read
-from shsodm_garage.runs.build import ALGORITHMS, build
-from shsodm_garage.settings.resolve import resolve
+from shsodm_garage.runs.build import ALGORITHMS
 from tests.algos.test_garage import make, train
 from tests.mdp import dense
 
@@ -43,7 +43,7 @@ def test_kl_step_without_curvature_is_the_natural_gradient():
     baseline = copy.deepcopy(algo._baseline)
     row, step, before, episodes = one_update(algo)
     estimate = PolicyDerivatives(before, algo._advantages(episodes, baseline, torch.float64)[0])
-    metric = dense(estimate.likelihood.fisher, step) + 0.1 * torch.eye(len(step)).double()
+    metric = dense(estimate.likelihood.fisher(1), step) + 0.1 * torch.eye(len(step)).double()
     natural = -torch.linalg.solve(metric, estimate.gradient)
     natural *= math.sqrt(2 * 0.05 / (natural @ metric @ natural))
     torch.testing.assert_close(step, row["Step/Fraction"] * natural)
@@ -141,16 +141,6 @@ def test_bad_arguments_are_named(options, message):
         make(SHSODM, **options)
 
 
-@pytest.mark.parametrize(("importance", "warnings"), [("episode", 1), ("step", 0)])
-def test_collapsed_weights_are_reported_once(importance, warnings, monkeypatch):
-    torch.manual_seed(0)
-    _, sampler, algo = build(
-        resolve(
-            env="Pendulum-v1", algo="vr-shsodm", preset="paper", radius=0.3, importance=importance
-        )
-    )
-    messages = []
-    monkeypatch.setattr(logger, "log", messages.append)
-    for _ in range(4):
-        algo.update(sampler.obtain_samples(0, 600))
-    assert sum("collapsed" in message for message in messages) == warnings
+def test_the_default_recursion_has_less_error_than_its_batch_alone():
+    ours, plain = np.sum([squared_errors(seed) for seed in range(6)], 0)
+    assert ours < plain

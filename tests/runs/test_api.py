@@ -262,7 +262,7 @@ def test_evaluation_uses_the_statistics_that_a_wrapper_learnt(tmp_path):
     counts.clear()
     train(factory, tmp_path / "on", init_from=run)
     assert min(counts) > 600
-    with pytest.raises(UserError, match="normalising wrappers"):
+    with pytest.raises(UserError, match="observation bounds"):
         shsodm_garage.evaluate(run, Target)
     with pytest.raises(UserError, match="wrapper normalises"):
         shsodm_garage.export(run, tmp_path / "policy.onnx", factory)

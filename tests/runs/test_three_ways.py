@@ -104,7 +104,10 @@ EDITS = {
         "; policy.network[2] = __import__('torch').nn.ReLU()",
     ),
     "weights.policy": ("make_policy(config, env.spec)", "; policy.log_std.data -= 1"),
-    "env": ("env = build.make_env(config)", "; env.task.unwrapped.model.opt.gravity[2] = -3"),
+    "env": (
+        "env = build.make_env(config)",
+        "; env.apply(lambda task: task.unwrapped.model.opt.gravity.put(2, -3))",
+    ),
     "algorithm.radius": ("policy, baseline, sampler)", "; algo._radius = 0.5"),
     "sampler": (
         "n_workers=config.workers)",
