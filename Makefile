@@ -22,8 +22,9 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-docs: $(VENV)/.installed
+docs: $(VENV)/.installed-dev
 	$(BIN)/python -m benchmarks.publish
+	$(BIN)/mkdocs build --quiet
 
 # Pins what the environment holds now. torch loses its +cpu, so that any build satisfies it.
 lock: $(VENV)/.installed-dev

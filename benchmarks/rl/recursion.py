@@ -22,8 +22,8 @@ RESTART, BETWEEN, SEEDS = 10_000, 2000, 20
 EXACT: dict[str, Any] = {"gae_lambda": 1, "center_adv": False, "discount_weights": True}
 SETTINGS: dict[str, dict[str, Any]] = {
     "The defaults": {},
-    "`radius=0.05`": {"radius": 0.05},
-    "`importance=episode`": {"importance": "episode"},
+    "radius=0.05": {"radius": 0.05},
+    "importance=episode": {"importance": "episode"},
     "Both": {"radius": 0.05, "importance": "episode"},
 }
 

@@ -59,7 +59,7 @@ class StandIn(TorchDispatchMode):
             assert operation not in UNORDERED, f"on CUDA, {operation} adds in no fixed order"
         values = operation(*tree_map(self.values_of, args), **tree_map(self.values_of, kwargs))
         if operation._schema.is_mutable:
-            return operation(*args, **kwargs)  # Some change the shape.
+            return values if target == CPU else operation(*args, **kwargs)  # It may change shape.
         if target == CPU or not any(map(torch.is_tensor, tree_leaves(values))):
             return values
         try:
@@ -67,7 +67,7 @@ class StandIn(TorchDispatchMode):
         except NotImplementedError:  # Its shape depends on the values.
             results = torch.empty_like(values, device=META)
         for result, value in zip(tree_leaves(results), tree_leaves(values), strict=True):
-            if not operation.is_view:
+            if result is not None and not operation.is_view:
                 self.values_of(result).copy_(value)
         return results
 

@@ -41,10 +41,10 @@ class Choices:
                 f"the critic gives each action a value of its own, and {self.size:,} actions are "
                 f"over its limit of {MAX_CHOICES:,}: use the tuned preset"
             )
-        combinations = torch.tensor(list(product(*map(range, sizes))), device=device)
+        combinations = torch.tensor(list(product(*map(range, sizes)))).to(device)
         self.all = combinations[:, 0] if hasattr(space, "n") else combinations
         strides = [math.prod(sizes[place + 1 :]) for place in range(len(sizes))]
-        self._strides = torch.tensor(strides, device=device)
+        self._strides = torch.tensor(strides).to(device)
 
     def number(self, actions: Tensor) -> Tensor:
         """The places (..., 1) in `all` of actions (..., K)."""
