@@ -103,14 +103,15 @@ class Grid:
         is_paper = self.algos is None and estimator == "trajectory"
         has_sweep = is_paper and not self.quick and "clip_range" not in settings
         sweeps = {**PPO_SWEEP, **self.sweeps} if has_sweep else self.sweeps
-        cells, timed = [], []
+        cells: list[Cell] = []
+        timed = []
         for seed, env, algo in product(seeds, envs, algos):
             values = {key: value for key, value in settings.items() if key in keys[algo]}
             values |= {"env": env, "algo": algo, "seed": seed, "preset": self.preset}
             cells += self._swept(values, {k: v for k, v in sweeps.items() if k in keys[algo]})
             if is_paper and seed == seeds[0] and env in TIMED_ENVS and algo in TIMED_ALGOS:
                 timed.append(self._timed(values))
-        first = len(cells) // len(seeds)
+        first = len(cells) // len(seeds)  # The timing runs follow the first seed's.
         unique: dict[Path, Cell] = {}
         for cell in cells[:first] + timed + cells[first:]:
             if unique.setdefault(cell.folder.path, cell).config != cell.config:
@@ -125,8 +126,9 @@ class Grid:
 
     def _timed(self, values: dict[str, Any]) -> Cell:
         steps = min(TIMED_EPOCHS * TIMED_BATCH, resolve(**values).steps // 10 or 1)
-        timing = {"purpose": "timing", "batch_size": TIMED_BATCH, "steps": steps}
-        config = resolve(**values | timing | (SCRN_DESCENT if values["algo"] == "scrn" else {}))
+        timing: dict[str, Any] = {"purpose": "timing", "batch_size": TIMED_BATCH, "steps": steps}
+        timing |= SCRN_DESCENT if values["algo"] == "scrn" else {}
+        config = resolve(**values | timing)
         return self._cell(config, "timing", config.env, config.algo)
 
     def _cell(self, config: BaseConfig, *parts: str) -> Cell:

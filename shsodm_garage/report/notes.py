@@ -7,7 +7,7 @@ from shsodm_garage.report.comparisons import Standing, scales
 from shsodm_garage.report.data.curve import Axis, Measure
 from shsodm_garage.report.labels import departures, differences, without_folders
 from shsodm_garage.report.latex import can_print
-from shsodm_garage.report.series import Series, row_labels, tasks
+from shsodm_garage.report.series import Series, having, row_labels, tasks
 
 FEW_SEEDS = 5
 LONE = "There is no interval where a task has one seed, or all resamples agree."
@@ -36,7 +36,8 @@ def notes_on(series: list[Series], axis: Axis = "steps") -> Iterator[str]:
         if not can_print(name):
             yield f"table.tex gives code points for characters of {name}, which figures may lack."
     if lacking := [curve.name for s in series for curve in s.curves if axis not in curve.axes]:
-        yield f"Not drawn against time, for lack of Time/Epoch or seconds: {', '.join(lacking)}."
+        which = ", ".join(lacking) if having(series, axis) else "every run"
+        yield f"Not drawn against time, for lack of Time/Epoch or seconds: {which}."
 
 
 def notes_on_standings(series: list[Series], rows: dict[str, Standing]) -> Iterator[str]:
