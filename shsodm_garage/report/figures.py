@@ -122,7 +122,7 @@ def _named_rows(labels: Sequence[str], count: int) -> tuple[Figure, list[Axes]]:
     figure, panels = _panels(count, _columns(count), line * len(names) + 0.7)
     for i, axes in enumerate(panels):
         axes.set(yticks=range(len(names)), yticklabels=names, ylim=(len(names) - 0.4, -0.6))
-        axes.tick_params(axis="y", length=0, labelleft=i % _columns(count) == 0)
+        axes.tick_params(axis="y", length=0, gridOn=False, labelleft=i % _columns(count) == 0)
     return figure, panels
 
 

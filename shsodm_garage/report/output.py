@@ -2,7 +2,6 @@
 
 import hashlib
 import os
-import re
 import tempfile
 from collections.abc import Mapping
 from pathlib import Path
@@ -11,8 +10,7 @@ from shsodm_garage.errors import UserError
 from shsodm_garage.store.folder import write_atomically
 
 RECORD = ".report.sha256"
-PAGE, TITLE = "index.html", "<title>shsodm report</title>"
-TEXTS = (PAGE, "table.md", "table.tex", "table.csv", "runs.md", "direction-time.md")
+TITLE = b"<title>shsodm report</title>"
 
 
 def replace_report(out: Path, files: Mapping[str, bytes]) -> None:
@@ -24,17 +22,18 @@ def replace_report(out: Path, files: Mapping[str, bytes]) -> None:
     lines = record.read_text("utf-8", "replace").splitlines() if record.exists() else []
     listed = present.keys() & {line.partition("  ")[2] for line in lines}
     ours = {name for name in listed if _line(name, present[name].read_bytes()) in lines}
-    earlier = present.keys() & _unrecorded(out / PAGE) if not lines else set()
     # The file system is asked, since some take Table.tex for table.tex.
-    if foreign := sorted(n for n in files.keys() - ours - earlier if os.path.lexists(out / n)):
+    foreign = sorted(name for name in files.keys() - ours if os.path.lexists(out / name))
+    if not lines and "index.html" in present and TITLE in present["index.html"].read_bytes():
+        # Without a record, nothing tells whether that report's files were edited. They are kept.
+        kept = Path(tempfile.mkdtemp(prefix="earlier-report-", dir=out))
+        for name in foreign:
+            (out / name).rename(kept / name)
+    elif foreign:
         raise UserError(
             f"{out} holds files that no report wrote, or that were edited since: "
             f"{', '.join(foreign)}. Move them, or choose another --out"
         )
-    if earlier:  # Nothing tells whether they were edited, so they are kept.
-        kept = Path(tempfile.mkdtemp(prefix="earlier-report-", dir=out))
-        for name in earlier:
-            present[name].rename(kept / name)
     new = [_line(name, content) for name, content in files.items()]
     write_atomically(record, "\n".join(lines + new).encode())  # Either may outlast a crash.
     for name in ours - files.keys():  # An earlier figure may show runs that are gone.
@@ -46,12 +45,3 @@ def replace_report(out: Path, files: Mapping[str, bytes]) -> None:
 
 def _line(name: str, content: bytes) -> str:
     return f"{hashlib.sha256(content).hexdigest()}  {name}"
-
-
-def _unrecorded(page: Path) -> set[str]:
-    """The files of a report that came without a record, as its page names them."""
-    if TITLE not in (text := page.read_text("utf-8", "replace") if page.is_file() else ""):
-        return set()
-    figures = re.findall(r'<img alt="(.*?)"', text)
-    figures += [name.replace("curves-", "ppo-", 1) for name in figures]  # The page may omit it.
-    return {*TEXTS, *(name + suffix for name in figures for suffix in (".png", ".pdf"))}

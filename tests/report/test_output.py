@@ -33,10 +33,10 @@ def test_a_file_in_the_way_stops_it_before_anything_is_written(tmp_path, has_rep
 
 
 def test_a_report_without_a_record_is_kept_aside(tmp_path):
-    write_file(tmp_path / "index.html", TEMPLATE.read_text() + '<img alt="curves-a" width="5">')
-    for name in ("table.tex", "curves-a.pdf", "ppo-a.png", "ppo-baseline.png"):
+    write_file(tmp_path / "index.html", TEMPLATE.read_text())
+    for name in ("table.tex", "ppo-baseline.png"):
         write_file(tmp_path / name, "old")
     replace_report(tmp_path, SECOND)
     assert contents(tmp_path) == SECOND | {"ppo-baseline.png": b"old"}
     (kept,) = tmp_path.glob("earlier-report-*")
-    assert contents(kept).keys() == {"index.html", "table.tex", "curves-a.pdf", "ppo-a.png"}
+    assert contents(kept) == {"index.html": TEMPLATE.read_bytes(), "table.tex": b"old"}
