@@ -50,11 +50,10 @@ def train(arguments: argparse.Namespace) -> None:
 def resume(arguments: argparse.Namespace) -> None:
     from shsodm_garage.runs import machine, run
 
-    _find_modules(arguments.env)
+    options = _settings(arguments, "env", "steps", "workers", "device")
+    _find_modules(options.get("env"))
     machine.tune_process()
-    run.resume(
-        arguments.folder, arguments.env, **_settings(arguments, "steps", "workers", "device")
-    )
+    run.resume(arguments.folder, **options)
     _summarise(arguments.folder)
 
 
@@ -172,6 +171,8 @@ def _settings(arguments: argparse.Namespace, *flags: str) -> dict[str, Any]:
             if flag in values:
                 raise UserError(f"{flag} is given twice, by --{flag} and by --set")
             values[flag] = value
+    if not isinstance(values.get("env", ""), str):
+        raise UserError(f"env must be a task's id, not {values['env']!r}")
     return values
 
 

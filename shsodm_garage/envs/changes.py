@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from shsodm_garage.envs.copying import Frozen, Shared
-from shsodm_garage.envs.survey import Key, layers
+from shsodm_garage.envs.survey import SCALARS, Key, attributes, layers
 
 DELETED = ...  # As the value of an assignment.
 
@@ -20,18 +20,32 @@ class Call(Shared):
 
 
 class Assignment(Shared):
-    """A new value for one attribute. Where it refers to `task`, each copy puts itself."""
+    """A new value for one attribute. For a part of `task` in it, each copy puts its own."""
 
-    def __init__(self, task: Any, key: Key, value: Any) -> None:
-        self.key = key
-        self._value = Frozen(value, {id(layer): depth for depth, layer in enumerate(layers(task))})
+    def __init__(self, task: Any, key: Key, value: Any, has_setter: bool) -> None:
+        self.key, self.has_setter = key, has_setter
+        parts = {} if isinstance(value, SCALARS) else _parts(task, key)
+        self._value = Frozen(value, {id(part): place for place, part in parts.items()})
+        self._has_parts = bool(parts)
 
     def __call__(self, task: Any) -> None:
-        chain, (depth, name) = layers(task), self.key
-        if (value := self._value.load(dict(enumerate(chain)))) is DELETED:
-            vars(chain[depth]).pop(name, None)
+        layer, name = layers(task)[self.key[0]], self.key[1]
+        value = self._value.load(_parts(task, self.key) if self._has_parts else {})
+        if value is DELETED:
+            vars(layer).pop(name, None)
         else:
-            setattr(chain[depth], name, value)
+            setattr(layer, name, value)
+
+
+def _parts(task: Any, but: Key) -> dict[Any, Any]:
+    """Its layers, its other attributes, and the members of those that are lists or dicts."""
+    parts: dict[Any, Any] = dict(enumerate(layers(task)))
+    for key, value in attributes(task):
+        members = dict(enumerate(value)) if isinstance(value, list) else value
+        if key != but:
+            parts[key] = value
+            parts |= {(key, k): x for k, x in members.items()} if isinstance(members, dict) else {}
+    return {place: part for place, part in parts.items() if not isinstance(part, (*SCALARS, tuple))}
 
 
 Change = Callable[[Any], Any]
@@ -48,7 +62,9 @@ class Journal:
         """Put `change` last."""
         for serial, older in reversed(list(self._changes.items())):
             if not (isinstance(change, Assignment) and isinstance(older, Assignment)):
-                break  # A call may read any value.
+                break
+            if change.has_setter or older.has_setter:  # Like a call, that may read any value.
+                break
             if older.key == change.key:
                 del self._changes[serial]
         self._changes[self.count] = change

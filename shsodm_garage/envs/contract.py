@@ -45,6 +45,12 @@ def check_kind(task: Any) -> None:
         raise TypeError(
             f"expected a Gymnasium id, an environment or its factory, not {type(task).__name__}"
         )
+    ask = getattr(task.unwrapped, "call", None) if is_vector(task) else None
+    if ask and any(any(ask("has_wrapper_attr", name)) for name in ("obs_rms", "return_rms")):
+        raise TaskError(
+            "each copy in this vector environment normalises by statistics that no run can keep: "
+            "put gymnasium.wrappers.vector.NormalizeObservation or NormalizeReward around it"
+        )
     for name in ("observation_space", "action_space"):
         space = getattr(task, name, None)
         if space is None:
@@ -57,7 +63,11 @@ def check_kind(task: Any) -> None:
 def horizon(task: gymnasium.Env, asked: int | None, task_id: str | None) -> int:
     """The shortest of `asked` and the task's own time limits."""
     limits = [asked]
-    for layer in layers(task):
+    if is_vector(task):  # Its spec has the registry's limit, whatever it was made with.
+        spec = getattr(task, "spec", None)
+        made_with = getattr(spec, "kwargs", {}).get("max_episode_steps")
+        limits = [asked or made_with or getattr(spec, "max_episode_steps", None)]
+    for layer in () if is_vector(task) else layers(task):
         limits.append(getattr(getattr(layer, "spec", None), "max_episode_steps", None))
         limits.append(vars(layer).get("_max_episode_steps"))
     shortest = min((x for x in limits if x and x > 0), default=None)

@@ -1,6 +1,7 @@
 """Gymnasium as a garage Environment."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
 from typing import Any
 
 import akro
@@ -19,6 +20,7 @@ from shsodm_garage.envs.survey import find, layers
 from shsodm_garage.envs.wrappers import (
     TASK_REWARD,
     Named,
+    forget_return,
     freeze_moments,
     read_moments,
     rewards_of,
@@ -146,6 +148,8 @@ class GymnasiumEnv(Environment):
             # garage's samplers never seed an environment, so draw from what `set_seed` seeded.
             seed = int(np.random.randint(2**31))
         self._steps, self._is_seeded, self._is_closed = 0, True, False
+        if self._is_copy and self._payer:
+            forget_return(self.task)
         observation, info = contract.reset(self.task, seed)
         info = flat_copy(info)
         return self.flatten(observation), info if self._is_copy else self._reset_info(info)
@@ -229,10 +233,16 @@ def gymnasium_envs(env: Environment) -> list[GymnasiumEnv]:
     return find(env, (GymnasiumEnv,))
 
 
-def evaluation_copy(env: Environment) -> Environment:
+@contextmanager
+def evaluation_copy(env: Environment) -> Iterator[Any]:
     """A copy whose wrappers keep the statistics that they have now."""
-    twin = Frozen(env).load()
-    for each in gymnasium_envs(twin):
-        if read_moments(each.task):
-            each.apply(freeze_moments)
-    return twin
+    recorders = [each.recorder for each in gymnasium_envs(env)]
+    with ExitStack() as stack:
+        for recorder in recorders:  # What the copy writes to a shared object is no edit.
+            recorder.compare()
+            stack.callback(recorder.accept)
+        twin = stack.enter_context(closing(Frozen(env).load()))
+        for each in gymnasium_envs(twin):
+            if read_moments(each.task):
+                each.apply(freeze_moments)
+        yield twin

@@ -65,7 +65,8 @@ class FromId(_FromKeywords):
         if not (self._wrappers and self._horizon):
             return wrap(registry.make(self._id, self._horizon, kwargs), self._wrappers)
         # The horizon counts the policy's steps, and a wrapper may repeat each of its actions.
-        return TimeLimit(wrap(registry.make(self._id, -1, kwargs), self._wrappers), self._horizon)
+        task = wrap(registry.make(self._id, -1, kwargs), self._wrappers, self._horizon)
+        return TimeLimit(task, self._horizon)
 
 
 class FromFactory(_FromKeywords):

@@ -8,14 +8,14 @@ import inspect
 import math
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from functools import cache, partial
 from typing import Any
 from weakref import WeakValueDictionary
 
 from shsodm_garage.envs.changes import DELETED, Assignment, Call, Change, Journal
 from shsodm_garage.envs.contract import TaskError, name_of
-from shsodm_garage.envs.survey import Key, attributes, checksum, layers
+from shsodm_garage.envs.survey import SCALARS, Key, attributes, checksum, layers
 from shsodm_garage.envs.wrappers import OUTPUTS, has_moments
 
 PLAYS = ("reset", "step", "render", "close")  # What a task does to itself here is no edit.
@@ -42,7 +42,7 @@ class Recorder:
         self._read: set[Key] = set()  # By the user.
         self._own: set[Key] = set()  # Used by a thread of the task's, as for a sensor.
         self._unsent: set[Key] = set()
-        self._shared: set[Key] = set()  # The very same object in every task that `maker` builds.
+        self._shared: dict[Key, bool] = {}  # Whether every copy has the very same object.
         _RECORDERS.update(dict.fromkeys(map(id, self._layers), self))
         self.accept()
         self._listen(True)
@@ -62,13 +62,35 @@ class Recorder:
             call = Call(function)
         except Exception as error:
             raise TaskError(f"the function cannot be sent to every copy: {error}") from error
-        self._compare()
-        if self._is_refusing:  # This is the change again, made as the error asked.
-            self._unsent, self._is_refusing = set(), False
+        self.compare()
+        before = self._checksums(None)
         with self.aside():
             function(self._layers[0])
-        self.journal.add(call)
         self.accept()
+        try:
+            changed = {key for key, _ in before.items() - self._sums.items()}
+            if self.maker and (self._is_refusing or any(self._may_share(x) for x in changed)):
+                self._rehearse(call)
+            elif self._is_refusing:  # This is the change again, made as the error asked.
+                self._unsent.clear()
+        finally:
+            self.accept()
+        self.journal.add(call)
+        self._is_refusing &= bool(self._unsent)
+
+    def _rehearse(self, call: Call) -> None:
+        """Try `call` on a new copy, to see which refused changes it makes there."""
+        with self._twin() as twin:
+            before = {key: checksum(value, layers(twin)) for key, value in attributes(twin)}
+            call(twin)
+            now = {key: checksum(value, layers(twin)) for key, value in attributes(twin)}
+        changed = {key for key, _ in before.items() - now.items()}
+        if again := [key for key in changed if self._shared.get(key)]:
+            raise TaskError(
+                f"every copy shares {name_of(twin)}.{min(again)[1]}, so each would change it once "
+                "more: change that object itself, or give env.apply a function that sets its value"
+            )
+        self._unsent = {key for key in self._unsent - changed if not self._shared.get(key)}
 
     def check(self, is_first: bool, is_here: bool = True) -> None:
         """Refuse a change that the copies lack.
@@ -78,15 +100,14 @@ class Recorder:
             is_here: They are in this process, where they may share an object with the task.
         """
         self._users.add(threading.get_ident())
-        self._compare()
-        if self.maker and (is_first or is_here) and self._unsent - self._shared:
-            twin, ours = self.maker(), dict(attributes(self._layers[0]))
-            self._shared |= {
-                key for key, value in attributes(twin) if _same(value, ours.get(key, self))
-            }
-            twin.close()
-        if is_first or is_here:
-            self._unsent -= self._unsent if is_first and not self.maker else self._shared
+        self.compare()
+        if is_first and not self.maker:
+            self._unsent.clear()
+        elif self.maker and (is_first or is_here):
+            if self._unsent - self._shared.keys():
+                with self._twin():
+                    self.accept()  # To build it may have changed what is shared.
+            self._unsent = {key for key in self._unsent if not self._shared.get(key)}
         self._is_refusing = bool(self._unsent)
         if self._unsent:
             raise TaskError(
@@ -94,6 +115,21 @@ class Recorder:
                 "value that cannot be copied, so the copies that are sampled lack the change. Make "
                 "it with env.apply(lambda task: ...), which runs on every copy"
             )
+
+    @contextmanager
+    def _twin(self) -> Iterator[Any]:
+        """A new copy, which shows what the copies share with the task."""
+        assert self.maker
+        with closing(self.maker()) as twin:
+            for change in self.journal.since(0):
+                change(twin)
+            theirs, ours = dict(attributes(twin)), attributes(self._layers[0])
+            self._shared = {key: _same(value, theirs.get(key)) for key, value in ours}
+            yield twin
+
+    def _may_share(self, key: Key) -> bool:
+        is_scalar = isinstance(vars(self._layers[key[0]]).get(key[1]), SCALARS)
+        return not is_scalar and self._shared.get(key, True)
 
     def accept(self, keys: Iterable[Key] | None = None) -> None:
         """Take the task as it is, from now on comparing `keys` alone if they are given."""
@@ -110,7 +146,7 @@ class Recorder:
 
     def _listen(self, is_on: bool) -> None:
         for layer, kind in zip(self._layers, self._kinds, strict=True):
-            with suppress(TypeError):  # A compiled class. Its assignments are refused instead.
+            with suppress(Exception):  # A class that allows no subclass. Assignments are refused.
                 object.__setattr__(layer, "__class__", _announcing(kind) if is_on else kind)
 
     def _checksums(self, keys: Iterable[Key] | None) -> dict[Key, int]:
@@ -121,7 +157,8 @@ class Recorder:
             if key[1] not in OUTPUTS and not has_moments(values[key])
         }
 
-    def _compare(self) -> None:
+    def compare(self) -> None:
+        """Note what has changed in place."""
         if self._sums:
             before, self._sums = self._sums, self._checksums(self._sums)
             self._unsent |= {key for key, _ in before.items() - self._sums.items()} - self._own
@@ -160,21 +197,22 @@ class Recorder:
             return write()
         self._sums.pop(key, None)
         if has_setter := hasattr(kind, name):  # Which may change anything else.
-            self._compare()
+            self.compare()
         with self.aside():
             write()
         self._sums |= self._checksums([key, *(self._sums if has_setter else ())])
         if not self._reads:  # A property may keep its result.
             try:
-                self.journal.add(Assignment(self._layers[0], key, value))
+                self.journal.add(Assignment(self._layers[0], key, value, has_setter))
                 self._unsent.discard(key)
+                self._shared[key] = False
             except Exception:  # Each library refuses to be pickled with an error of its own.
                 self._unsent.add(key)
         return None
 
     def on_call(self, layer: Any, name: str, *arguments: Any, **keywords: Any) -> Any:
         """One of the task's own methods, with the task as it was given."""
-        self._compare()
+        self.compare()
         try:
             with self.aside():
                 return getattr(layer, name)(*arguments, **keywords)
@@ -185,7 +223,8 @@ class Recorder:
 
 def _same(one: Any, other: Any) -> bool:
     """A method is made anew each time that it is read, and equals those of the same object."""
-    return one is other or (inspect.isroutine(one) and one == other)
+    is_same = one is other or (inspect.isroutine(one) and one == other)
+    return is_same and not isinstance(one, SCALARS)
 
 
 def _call(layer: Any, name: str, /, *arguments: Any, **keywords: Any) -> Any:

@@ -51,7 +51,7 @@ def checksum(value: Any, stops: Iterable[Any] = (), limit: float = math.inf) -> 
     """Changes when `value` does, within `limit` bytes, but not when it only draws numbers."""
     if isinstance(value, SCALARS):
         return hash(repr(value))
-    return _Survey(value, (Space,), stops, limit, limit).checksum
+    return _Survey(value, (), stops, limit, limit).checksum
 
 
 class _Survey(pickle.Pickler):
@@ -86,10 +86,12 @@ class _Survey(pickle.Pickler):
     def _contents(self, value: Any) -> list[Any]:
         if isinstance(value, self._kinds):
             self.found.append(value)
-        if id(value) in self._stops or isinstance(
-            value, (*self._kinds, *GENERATORS, mujoco.MjData)
-        ):
+        if id(value) in self._stops or isinstance(value, (*self._kinds, *GENERATORS)):
             return []
+        if isinstance(value, mujoco.MjData):  # The rest of it is an episode's state.
+            return [value.model] if self._largest else []
+        if isinstance(value, Space) and self._largest:  # It makes its generator on first use.
+            return [part for name, part in vars(value).items() if name != "_np_random"]
         if isinstance(value, type | types.ModuleType):
             return [value.__name__]
         if isinstance(value, types.FunctionType):

@@ -23,7 +23,9 @@ TASK_REWARD = "reward_before_normalising"  # An info.
 OUTPUTS = ("mujoco_renderer", "return_queue", "length_queue", "time_queue")
 
 
-def wrap(task: gymnasium.Env, wrappers: Sequence[Named]) -> gymnasium.Env:
+def wrap(
+    task: gymnasium.Env, wrappers: Sequence[Named], horizon: int | None = None
+) -> gymnasium.Env:
     """Apply these, innermost first. A config may be a stranger's, so none of them writes a file."""
     usable = {
         name: kind
@@ -34,6 +36,8 @@ def wrap(task: gymnasium.Env, wrappers: Sequence[Named]) -> gymnasium.Env:
         for name, arguments in ({entry: None} if isinstance(entry, str) else entry).items():
             if name not in usable:
                 raise unknown("wrapper", name, usable)
+            if horizon and name == "TimeAwareObservation":
+                task = gymnasium.wrappers.TimeLimit(task, horizon)
             try:
                 task = usable[name](task, **arguments or {})
             except Exception as error:
@@ -66,6 +70,13 @@ def freeze_moments(task: Any) -> None:
     """From now on they take in nothing."""
     for each in running_moments(task).values():
         each.update = _ignore
+
+
+def forget_return(task: Any) -> None:
+    """`NormalizeReward` carries its return past a time limit, and so into another episode."""
+    for layer in layers(task):
+        if isinstance(layer, gymnasium.wrappers.NormalizeReward):
+            layer.discounted_reward = np.zeros(1)
 
 
 def _ignore(*batch: Any) -> None:

@@ -4,7 +4,6 @@ import hashlib
 import random
 import re
 from collections.abc import Iterator
-from contextlib import closing
 from types import BuiltinFunctionType, FunctionType, MethodType, ModuleType
 from typing import Any
 
@@ -33,7 +32,7 @@ def describe_task(env: GymnasiumEnv) -> dict[str, str]:
 
     A seed is left out, and so is whatever differs between two builds, such as a random goal.
     """
-    with own_random_streams(), closing(evaluation_copy(env)) as twin:
+    with own_random_streams(), evaluation_copy(env) as twin:
         first, second = _attributes(env.task), _attributes(twin.task)
     return {key: text for key, text in first.items() if second.get(key) == text}
 

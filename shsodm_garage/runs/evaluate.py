@@ -1,7 +1,7 @@
 """Load a saved policy and score it, on its own task or on a changed one."""
 
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from numbers import Integral
 from typing import Any
 
@@ -72,7 +72,7 @@ def evaluate(
     with (
         opened(saved, env, best, seed, **changes) as (policy, task),
         failures_named("the evaluation"),
-        closing(evaluation_copy(task)) as frozen,
+        evaluation_copy(task) as frozen,
     ):
         saved.restore_wrappers(frozen, best)
         return score(policy, frozen, episodes, SEEDS + seed, deterministic).returns

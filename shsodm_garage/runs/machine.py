@@ -76,9 +76,8 @@ def check_memory(
         widths = [inputs + outputs, *config.critic_hidden_sizes, outputs]
         needs["replay_size"] = 4 * config.replay_size * (widths[0] + 2)
         needs["critic_hidden_sizes"] = 64 * sum(a * b for a, b in pairwise(widths))
-        needs["critic_updates"] = (
-            30 * config.critic_updates * config.critic_minibatch_size * sum(sizes)
-        )
+        larger = max(("critic_updates", "critic_minibatch_size"), key=options.__getitem__)
+        needs[larger] = 30 * config.critic_updates * config.critic_minibatch_size * sum(sizes)
         needs["step_states"] = 40 * config.step_states * sum(sizes)
     elif getattr(config, "baseline", None) == "linear":
         needs["baseline"] = 32 * (2 * inputs) ** 2

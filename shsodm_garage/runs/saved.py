@@ -77,10 +77,15 @@ class SavedRun:
     def restore_wrappers(self, env: GymnasiumEnv, best: bool = False) -> None:
         """Give wrappers such as `NormalizeObservation` the statistics that the policy knows."""
         sampler = self.snapshot.sampler
-        if by_task := self.best.moments if best else sampler and sampler["moments"]:
-            if len(by_task[0]) != len(read_moments(env.task)):
-                raise UserError(f"{self.folder.path} had other normalising wrappers")
-            write_moments(env.task, by_task[0])
+        if not (by_task := self.best.moments if best else sampler and sampler["moments"]):
+            return
+        # Those of a return are scalars, and a policy can do without them.
+        stored, ours = by_task[0], read_moments(env.task)
+        shapes = [[np.shape(m[0]) for m in each if np.ndim(m[0])] for each in (stored, ours)]
+        if shapes[0] != shapes[1]:
+            raise UserError(f"{self.folder.path} had other normalising wrappers")
+        seen, paid = (m for m in stored if np.ndim(m[0])), (m for m in stored if not np.ndim(m[0]))
+        write_moments(env.task, [next(seen if np.ndim(m[0]) else paid, m) for m in ours])
 
     def check_spaces(self, env: GymnasiumEnv, to_train: bool = False) -> None:
         """Refuse other spaces. Training may go on in a world with other observation bounds."""

@@ -95,8 +95,8 @@ class RunTrainer(Trainer):
         device = str(getattr(self._algo, "device", "cpu"))
         start = {"from_steps": self._mark.steps, "device": device} | machine.describe(device)
         with ExitStack() as stack:
-            stack.callback(self._shutdown_worker)
             self._signals = stack.enter_context(StopRequests(self._leave_hung_task))
+            stack.callback(self._close_copies)
             files = RunFiles(folder, self._mark.epochs, self._mark.steps)
             self._files = stack.enter_context(closing(files))
             starts = [*folder.read_record()["starts"], start]
@@ -177,6 +177,12 @@ class RunTrainer(Trainer):
             raise
         self._signals.is_in_task = False
 
+    def _close_copies(self) -> None:
+        self._signals.is_in_task = True  # Its `close` may hang too.
+        with suppress(Overdue):
+            self._shutdown_worker()
+        self._signals.is_in_task = False
+
     def _snapshot(self) -> Snapshot:
         return replace(self._mark, algorithm=self._algo.state_dict())
 
@@ -220,7 +226,7 @@ class RunTrainer(Trainer):
         seed = scoring.SEEDS * (2 + self._mark.steps) + config.seed
         with own_random_streams(), own_log():
             set_seed(seed)
-            with closing(evaluation_copy(self._env)) as env:
+            with evaluation_copy(self._env) as env:
                 scores = scoring.score(self._algo.policy, env, config.eval_episodes, seed, True)
         row["Deterministic/AverageReturn"] = mean = float(scores.returns.mean())
         row["Deterministic/StdReturn"] = float(scores.returns.std())

@@ -45,7 +45,7 @@ def record_video(
     with (
         opened(saved, env, best, seed, **changes) as (policy, original),
         failures_named("the filming"),
-        closing(evaluation_copy(original)) as task,
+        evaluation_copy(original) as task,
     ):
         saved.restore_wrappers(task, best)
         if hasattr(task.task.unwrapped, "mujoco_renderer"):

@@ -190,3 +190,10 @@ def test_an_old_run_knows_its_bounds_from_its_own_task():
     task = gymnasium.make(RunFolder(old).read_config().env)
     with pytest.raises(UserError, match="action bounds"):
         evaluate(old, gymnasium.wrappers.RescaleAction(task, -5, 5))
+
+
+def test_a_wrappers_statistics_go_to_a_wrapper_of_the_same_kind(tmp_path):
+    both = ["NormalizeReward", "NormalizeObservation"]
+    train("Pendulum-v1", tmp_path, horizon=20, wrappers=both)
+    scores = [evaluate(tmp_path, wrappers=each) for each in (both, both[::-1], both[1:])]
+    np.testing.assert_array_equal(scores[1:], scores[:2])

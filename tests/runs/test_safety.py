@@ -3,6 +3,7 @@
 import shutil
 import signal
 import sys
+import time
 from contextlib import suppress
 
 import gymnasium
@@ -161,40 +162,51 @@ def test_a_run_that_gave_up_on_nan_goes_on_once_the_task_is_mended(tmp_path):
 
 
 HANGS = """
-import pathlib, sys, time, shsodm_garage
+import ctypes, pathlib, sys, time, shsodm_garage
 from shsodm_garage.runs import signals
 from tests.tasks import Target
 
 signals.GRACE_SECONDS, signals.LETTING_GO_SECONDS = 0.2, 3
-rows = []
+rows, held = [], ctypes.PyDLL(None).pthread_mutex_lock
+lock = ctypes.create_string_buffer(99)
 
 class Hangs(Target):
     def step(self, action):
         while len(rows) == 2:
             pathlib.Path("hung").touch()
             try:
-                time.sleep(1000)
+                {wait}
             except {caught}:
                 pass
         return super().step(action)
 
 try:
-    shsodm_garage.train(Hangs, out="run", horizon=20, batch_size=50, callback=rows.append)
+    shsodm_garage.train(Hangs, out="run", horizon=20, batch_size=50, callback=rows.append,
+                        {more})
 except shsodm_garage.errors.Stopped as stop:
     sys.exit(stop.exit_code)
 """
 
 
-@pytest.mark.parametrize("caught", ["Exception", "BaseException"])
-def test_sigterm_saves_and_ends_a_run_whose_task_hangs(tmp_path, caught):
-    process = start("-c", HANGS.format(caught=caught), cwd=tmp_path)
+@pytest.mark.parametrize(
+    ("wait", "caught", "status"),
+    [
+        ("time.sleep(1000)", "Exception", 143),
+        ("time.sleep(1000)", "BaseException", 143),
+        ("held(lock)", "Exception", -9),  # It keeps the GIL.
+    ],
+)
+def test_sigterm_saves_and_ends_a_run_whose_task_hangs(tmp_path, wait, caught, status):
+    more = "snapshot_seconds=0" * (status < 0)
+    process = start("-c", HANGS.format(wait=wait, caught=caught, more=more), cwd=tmp_path)
     try:
         wait_until((tmp_path / "hung").exists)
+        time.sleep(0.2)
         process.send_signal(signal.SIGTERM)
         output = process.communicate(timeout=60)[0]
     finally:
         process.kill()
-    assert (process.returncode, "Traceback" in output) == (143, False), output
+    assert (process.returncode, "Traceback" in output) == (status, False), output
     assert torch.load(tmp_path / "run/snapshot.pt")["epochs"] == 2
 
 

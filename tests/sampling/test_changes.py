@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from shsodm_garage import GymnasiumEnv
-from shsodm_garage.envs import survey
+from shsodm_garage.envs import evaluation_copy, survey
 from tests.sampling.scripted import FORMS, Scripted, returns, sample, sampling
 
 every_form = pytest.mark.parametrize("form", FORMS.values(), ids=list(FORMS))
@@ -99,6 +99,10 @@ def test_a_change_in_place_is_refused_until_it_is_applied(form, is_played, name)
         for _ in range(2):
             with pytest.raises(ValueError, match=rf"Climbs\.{name} .*env\.apply"):
                 sampler.obtain_episodes(1)
+        if env.recorder.maker:
+            env.apply(lambda task: None)
+            with pytest.raises(ValueError, match=r"env\.apply"):
+                sampler.obtain_episodes(1)
         env.apply(IN_PLACE[name])
         assert returns(sampler.obtain_episodes(1)) == [11]
 
@@ -129,6 +133,65 @@ def test_an_object_that_the_factory_shares_may_change_where_the_copies_see_it(n_
         else:
             with pytest.raises(ValueError, match=r"env\.apply"):
                 sampler.obtain_episodes(2)
+
+
+def sharing(**attributes):
+    def make():
+        task = Climbs()
+        vars(task).update(attributes)
+        return task
+
+    return GymnasiumEnv(make, 1)
+
+
+def test_apply_may_set_a_shared_object_but_not_add_to_it():
+    env = sharing(rates={"bonus": 0})
+    with sampling(env, n_workers=2) as sampler:
+        sampler.obtain_episodes(2)
+        env.apply(lambda task: task.rates.update(bonus=10))
+        assert returns(sampler.obtain_episodes(2)) == [11] * 2
+        with pytest.raises(ValueError, match=r"shares Climbs\.rates"):
+            env.apply(lambda task: task.rates.update(bonus=task.rate + 1))
+
+
+def test_what_an_evaluation_writes_to_a_shared_object_is_no_edit():
+    env = sharing(visits=[])
+    with sampling(env, n_workers=2) as sampler:
+        sampler.obtain_episodes(2)
+        with evaluation_copy(env) as twin:
+            sample(twin, 3)
+        assert returns(sampler.obtain_episodes(2)) == [1] * 2
+
+
+def test_an_assignment_keeps_an_alias_and_a_setter_sees_what_came_before():
+    class Arms(Climbs):
+        doubled = property(fset=lambda self, _: self.rates.update(bonus=2 * self.checked_bonus))
+
+        def __init__(self):
+            super().__init__()
+            self.arms = [np.zeros(2), np.zeros(2)]
+
+        def start(self):
+            self.arms[1][1] = 100
+            return 0.0
+
+    env = GymnasiumEnv(Arms, 1)
+    task = env.task
+    task.small, task.checked_bonus, task.doubled = task.arms[1], 3, None
+    task.checked_bonus = 10
+    assert returns(sample(env, 1)) == [116]
+
+
+def test_a_change_to_deepmind_controls_model_or_to_a_space_is_refused(monkeypatch):
+    monkeypatch.setenv("MUJOCO_GL", "disable")
+    pytest.importorskip("shimmy")
+    env = GymnasiumEnv("shimmy:dm_control/cartpole-swingup-v0", 2)
+    env.task.unwrapped.physics.model.opt.gravity[2] = -1.6
+    other = GymnasiumEnv(Climbs, 1)
+    other.task.observation_space.high[:] = 5
+    for each in (env, other):
+        with pytest.raises(ValueError, match=r"env\.apply"):
+            sample(each, 1)
 
 
 def test_reading_a_task_changes_nothing_and_leaves_a_large_array_unread(monkeypatch):

@@ -188,6 +188,7 @@ def test_a_half_line_that_excludes_zero_begins_at_the_policys_zero():
 
 def test_named_wrappers_apply_in_order_and_the_horizon_counts_the_policys_steps():
     named = [{"MaxAndSkipObservation": {"skip": 3}}, {"FrameStackObservation": {"stack_size": 2}}]
+    assert GymnasiumEnv("CartPole-v1", 9, wrappers=["TimeAwareObservation"]).reset()[0].size == 5
     env = copy.deepcopy(GymnasiumEnv("MountainCar-v0", 100, wrappers=named))
     assert env.reset()[0].shape == (4,)
     steps = [env.step(1) for _ in range(100)]

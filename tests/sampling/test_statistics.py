@@ -46,7 +46,7 @@ def test_running_statistics_are_those_of_all_copies(make, n_workers):
 
 def test_running_statistics_are_resumed():
     def make():
-        return GymnasiumEnv(lambda: NormalizeObservation(Far()), 2)
+        return GymnasiumEnv(normalised, 2)
 
     with sampling(make()) as first, sampling(make()) as second:
         first.obtain_episodes(5)
@@ -90,7 +90,8 @@ def test_a_copy_for_evaluation_keeps_the_statistics_as_they_are(make):
     env = GymnasiumEnv(make(), 1)
     sample(env, 9)
     mean, var = env.task.obs_rms.mean.item(), env.task.obs_rms.var.item()
-    batch = sample(evaluation_copy(env), 40, n_envs=2)
+    with evaluation_copy(env) as twin:
+        batch = sample(twin, 40, n_envs=2)
     expected = (batch.env_infos["raw"] - mean) / var**0.5
     np.testing.assert_allclose(batch.observations.ravel(), expected, atol=1e-4)
     sample(env, 1)

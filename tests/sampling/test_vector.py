@@ -79,6 +79,20 @@ def test_a_mode_that_is_not_declared_is_refused():
         sample(GymnasiumEnv(lambda: Undeclared(vector("SameStep")), 9), 9)
 
 
+def test_the_horizon_is_the_one_that_it_was_made_with():
+    def make():
+        return gymnasium.make_vec("Pendulum-v1", 2, "sync", max_episode_steps=230)
+
+    assert sample(GymnasiumEnv(make), 1).lengths.tolist() == [230]
+    assert GymnasiumEnv(make, 210).spec.max_episode_length == 210
+
+
+def test_statistics_inside_its_copies_are_refused():
+    inside = [gymnasium.wrappers.NormalizeReward]
+    with pytest.raises(ValueError, match=r"wrappers\.vector"):
+        GymnasiumEnv(lambda: gymnasium.make_vec("Pendulum-v1", 2, "sync", wrappers=inside))
+
+
 def native():
     return gymnasium.make_vec("CartPole-v1", 8)
 
