@@ -6,6 +6,7 @@ It needs the `dev` extra. `make docs` then puts the table in the docs.
 import copy
 import subprocess
 import sys
+from typing import Any
 
 import numpy as np
 import torch
@@ -25,7 +26,7 @@ ESTIMATORS = {"paper": (10_000, "Time/Direction"), "critic": (250, "Time/Update"
 def compare(preset: str, width: int, device: str) -> list[str]:
     """A row of the table. Both sides update on the same batches, from the same state."""
     steps, column = ESTIMATORS[preset]
-    settings = {"hidden_sizes": [width, width], "horizon": 250}
+    settings: dict[str, Any] = {"hidden_sizes": [width, width], "horizon": 250}
     settings |= {"critic_hidden_sizes": [width, width]} if preset == "critic" else {"norm": "kl"}
     (_, sampler, here), (_, _, there) = (
         build_seeded(resolve(env="HalfCheetah-v4", preset=preset, device=place, **settings))
