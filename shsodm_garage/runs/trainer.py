@@ -30,6 +30,7 @@ from shsodm_garage.runs.saved import LIVE, describe_spaces
 from shsodm_garage.runs.signals import Overdue, StopRequests
 from shsodm_garage.sampling import BatchedSampler, WorkerError
 from shsodm_garage.settings.config import BaseConfig
+from shsodm_garage.store.csv_reader import plain_name
 from shsodm_garage.store.folder import (
     FORMAT_VERSION,
     GARAGE_SNAPSHOT,
@@ -39,6 +40,7 @@ from shsodm_garage.store.folder import (
     replacing,
 )
 from shsodm_garage.store.outputs import RunFiles
+from shsodm_garage.store.progress import KNOWN
 from shsodm_garage.store.snapshot import (
     Best,
     Snapshot,
@@ -248,7 +250,10 @@ class RunTrainer(Trainer):
         except (Exception, SystemExit) as error:
             raise CallbackError(error) from error
         finally:
-            row |= {key: value for key, value in _numbers(shown).items() if key not in row}
+            # A reader of the log would take `policy_entropy` for our own column, respelled.
+            for key, value in _numbers(shown).items():
+                is_ours = KNOWN.get(plain_name(key), key) != key
+                row.setdefault(f"Callback/{key}" if is_ours else key, value)
         return answer is not False and answer is not np.False_
 
     def _save_for_garage(self) -> None:

@@ -116,13 +116,14 @@ def test_the_logged_score_the_callbacks_and_the_best_are_the_present_policys(tmp
         row["Mine/Exact"] = exact_return(load_policy(tmp_path, Fixed))
         row["Mine/Scored"] = evaluate(tmp_path, Fixed, episodes=1, deterministic=True)[0]
         row["Mine/Remark"], row["TotalEnvSteps"] = "text", -1
+        row["total_env_steps"] = 7
 
     train(Fixed, tmp_path, steps=2000, radius=1, eval_every=200, eval_episodes=2, callback=callback)
     rows = results(tmp_path)
     exact = [float(row["Mine/Exact"]) for row in rows]
     for column in ("Deterministic/AverageReturn", "Mine/Scored"):
         assert [float(row[column]) for row in rows] == pytest.approx(exact, abs=1e-4)
-    assert len(set(exact)) > 5
+    assert (len(set(exact)) > 5, rows[-1]["Callback/total_env_steps"]) == (True, "7")
     assert exact_return(load_policy(tmp_path, Fixed, best=True)) == max(exact)
     assert (rows[-1]["TotalEnvSteps"], "Mine/Remark" in rows[-1]) == ("2000", False)
 

@@ -15,6 +15,7 @@ from shsodm_garage.errors import UserError
 from shsodm_garage.runs import run
 from shsodm_garage.store.folder import RunFolder
 from tests.helpers import ALGORITHMS, is_gone, results, start, tiny_config, wait_until
+from tests.tasks import TARGET
 
 
 def event_steps(path):
@@ -43,9 +44,9 @@ def test_resumed_run_is_exact_even_if_moved(tmp_path, algo, preset):
 
 
 def test_a_warning_names_its_run(tmp_path, capsys):
-    settings = {"env": "HalfCheetah-v4", "horizon": 100, "norm": "kl", "radius": 1}
-    run.start(tiny_config(algo="vr-shsodm", preset="paper", **settings), tmp_path)
-    assert "vr-shsodm HalfCheetah-v4: The importance weights" in capsys.readouterr().err
+    with pytest.raises(UserError):
+        run.start(tiny_config(env_kwargs={"fault": "nan"}), tmp_path)
+    assert f"shsodm {TARGET}: Step skipped" in capsys.readouterr().err
 
 
 def test_seed_decides_the_run(tmp_path):
@@ -97,7 +98,7 @@ def test_full_disk(tmp_path, monkeypatch, writes):
         with pytest.raises(UserError, match=r"No space left.*shsodm resume"):
             run.start(tiny_config(snapshot_seconds=0), tmp_path / "run")
     with (tmp_path / "run/progress.csv").open("a") as file:
-        file.write("999,half a ro")
+        file.write("999,half a ro" if file.tell() else "")
     run.resume(tmp_path / "run")
     assert results(tmp_path / "run") == results(tmp_path / "whole")
 
