@@ -103,7 +103,7 @@ def test_baselines_take_garages_own_step_from_the_same_advantages(kind):
 def test_config_defaults_are_the_constructors(name):
     algo = make(ALGORITHMS[name])[0]
     defaults = dict(vars(algo._advantages))
-    for kind in type(algo).__mro__:
+    for kind in reversed(type(algo).__mro__):
         if kind.__module__.startswith("shsodm_garage"):
             arguments = inspect.signature(kind.__init__).parameters.values()
             defaults |= {a.name: a.default for a in arguments if a.kind is a.KEYWORD_ONLY}

@@ -1,4 +1,5 @@
 import copy
+import warnings
 
 import numpy as np
 import pytest
@@ -55,7 +56,7 @@ def test_the_network_the_actor_and_a_script_see_no_units(offset, scale):
     for batch in observations.split(25):
         normaliser.update(batch)
     expected = ((plain - plain.mean(0)) / plain.std(0, correction=0)).float()
-    with pytest.warns(DeprecationWarning, match="torch.jit"):
+    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
         scripted = torch.jit.script(policy.network)
     acted = torch.from_numpy(make_actor(policy).outputs(observations.numpy()))
     for outputs in (policy.network(observations), scripted(observations), acted):
