@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 
 from benchmarks.record import save_figure, save_table
 from shsodm_garage.optim import cubic_step
-from shsodm_garage.optim.homogeneous import Subproblem
-from shsodm_garage.optim.search import Rule
+from shsodm_garage.optim.steps.homogeneous import Subproblem
+from shsodm_garage.optim.steps.search import Rule
 from shsodm_garage.report.figures import COLOURS
 from shsodm_garage.report.formats import Table
 

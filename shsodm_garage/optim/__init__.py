@@ -1,15 +1,15 @@
 """Vectors and Hessian-vector products in, a step out. Knows nothing of RL or garage."""
 
 from shsodm_garage.checks import NotFiniteError
+from shsodm_garage.optim.adaptive.stopping import Status
 from shsodm_garage.optim.autograd import flatten, pull_back, read, write
-from shsodm_garage.optim.cubic import CubicStep, cubic_step, takes_cauchy_step
-from shsodm_garage.optim.homogeneous import HomogeneousStep, homogeneous_step
-from shsodm_garage.optim.lanczos import Basis, Operator, metric_basis
 from shsodm_garage.optim.minimization import minimize
 from shsodm_garage.optim.optimizer import HSODM, VRHSODM
 from shsodm_garage.optim.recursion import BatchSchedule, Derivatives, RecursiveEstimate
-from shsodm_garage.optim.search import Rule
-from shsodm_garage.optim.stopping import Status
+from shsodm_garage.optim.steps.cubic import CubicStep, cubic_step, takes_cauchy_step
+from shsodm_garage.optim.steps.homogeneous import HomogeneousStep, homogeneous_step
+from shsodm_garage.optim.steps.lanczos import Basis, Operator, metric_basis
+from shsodm_garage.optim.steps.search import Rule
 
 __all__ = [
     "HSODM",

@@ -12,10 +12,10 @@ from scipy.optimize import OptimizeResult, OptimizeWarning
 from torch import Tensor
 
 from shsodm_garage.checks import NotFiniteError, check_finite, check_not_negative
-from shsodm_garage.optim.descent import descend
-from shsodm_garage.optim.models import Iterate, Settings
+from shsodm_garage.optim.adaptive.descent import descend
+from shsodm_garage.optim.adaptive.models import Iterate, Settings
+from shsodm_garage.optim.adaptive.stopping import Status
 from shsodm_garage.optim.objectives import ArrayObjective, Function, TorchObjective
-from shsodm_garage.optim.stopping import Status
 
 # SciPy's codes, where it has one.
 ENDINGS = {

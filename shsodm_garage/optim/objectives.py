@@ -10,7 +10,7 @@ from torch import Tensor
 
 from shsodm_garage.optim.autograd import pull_back
 from shsodm_garage.optim.closures import repeatable, twice_differentiable
-from shsodm_garage.optim.lanczos import Operator
+from shsodm_garage.optim.steps.lanczos import Operator
 
 EPS = float(np.finfo(float).eps)
 Function = Callable[..., Any]

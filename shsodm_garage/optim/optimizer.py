@@ -8,6 +8,15 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from shsodm_garage.checks import check_count, check_positive
+from shsodm_garage.optim.adaptive.descent import (
+    C_E_RANGE,
+    MAX_RETRIES,
+    descend,
+    fixed_step,
+    judge_last_step,
+)
+from shsodm_garage.optim.adaptive.models import Iterate, Settings
+from shsodm_garage.optim.adaptive.stopping import Status
 from shsodm_garage.optim.autograd import (
     Closure,
     LossDerivatives,
@@ -18,12 +27,9 @@ from shsodm_garage.optim.autograd import (
     write,
 )
 from shsodm_garage.optim.closures import repeatable, twice_differentiable
-from shsodm_garage.optim.descent import C_E_RANGE, MAX_RETRIES, descend, fixed_step, judge_last_step
 from shsodm_garage.optim.groups import SHARED, Trained, check_group
-from shsodm_garage.optim.homogeneous import HomogeneousStep
-from shsodm_garage.optim.models import Iterate, Settings
 from shsodm_garage.optim.recursion import Derivatives, RecursiveEstimate
-from shsodm_garage.optim.stopping import Status
+from shsodm_garage.optim.steps.homogeneous import HomogeneousStep
 
 __all__ = ["C_E_RANGE", "HSODM", "MAX_RETRIES", "VRHSODM"]
 

@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from shsodm_garage.optim import NotFiniteError, homogeneous_step, metric_basis
-from shsodm_garage.optim.search import perturb
+from shsodm_garage.optim.steps.search import perturb
 
 
 def problem(eigenvalues, coefficients=None, seed=0):

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 import torch
 
-from shsodm_garage.optim.conjugate import LEGS, Path, descent_subspace, negative_curvature
-from shsodm_garage.optim.preconditioner import MAX_PAIRS, Preconditioner
-from shsodm_garage.optim.search import Rule
-from shsodm_garage.optim.subspace import solve_secular
+from shsodm_garage.optim.adaptive.conjugate import LEGS, Path, descent_subspace, negative_curvature
+from shsodm_garage.optim.adaptive.preconditioner import MAX_PAIRS, Preconditioner
+from shsodm_garage.optim.adaptive.subspace import solve_secular
+from shsodm_garage.optim.steps.search import Rule
 
 
 def symmetric(eigenvalues, seed=0):

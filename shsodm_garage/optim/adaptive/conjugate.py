@@ -13,9 +13,9 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from shsodm_garage.checks import NotFiniteError
-from shsodm_garage.optim.lanczos import Operator, leftmost_eigenpair, length, to_host
-from shsodm_garage.optim.preconditioner import Preconditioner
-from shsodm_garage.optim.subspace import Subspace
+from shsodm_garage.optim.adaptive.preconditioner import Preconditioner
+from shsodm_garage.optim.adaptive.subspace import Subspace
+from shsodm_garage.optim.steps.lanczos import Operator, leftmost_eigenpair, length, to_host
 
 LEGS, REFINEMENTS = 10, 16
 MISS_PROBABILITY = 1e-3  # That a random right-hand side hides an eigenvalue from a finished solve.

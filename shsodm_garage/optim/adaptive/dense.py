@@ -5,8 +5,8 @@ import torch
 from torch import Tensor
 
 from shsodm_garage.checks import NotFiniteError, check_finite
-from shsodm_garage.optim.lanczos import Operator, to_host
-from shsodm_garage.optim.subspace import Subspace
+from shsodm_garage.optim.adaptive.subspace import Subspace
+from shsodm_garage.optim.steps.lanczos import Operator, to_host
 
 MAX_SIZE = 24
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from shsodm_garage.checks import check_count, check_finite, check_positive
-from shsodm_garage.optim.lanczos import Operator, length
+from shsodm_garage.optim.steps.lanczos import Operator, length
 
 
 @dataclass(frozen=True)

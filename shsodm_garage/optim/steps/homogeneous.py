@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from shsodm_garage.checks import check_count, check_finite, check_positive
-from shsodm_garage.optim.lanczos import (
+from shsodm_garage.optim.steps.lanczos import (
     Eigenpair,
     Lanczos,
     Operator,
@@ -16,7 +16,7 @@ from shsodm_garage.optim.lanczos import (
     length,
     to_host,
 )
-from shsodm_garage.optim.search import Rule, search_delta
+from shsodm_garage.optim.steps.search import Rule, search_delta
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from shsodm_garage.optim.homogeneous import HomogeneousStep
-from shsodm_garage.optim.search import Rule
+from shsodm_garage.optim.steps.homogeneous import HomogeneousStep
+from shsodm_garage.optim.steps.search import Rule
 
 
 class Subspace:

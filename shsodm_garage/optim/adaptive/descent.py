@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import torch
 
-from shsodm_garage.optim.homogeneous import HomogeneousStep, Subproblem
-from shsodm_garage.optim.lanczos import length, to_host
-from shsodm_garage.optim.models import Iterate, Models, Settings
-from shsodm_garage.optim.search import Rule
-from shsodm_garage.optim.stopping import PATIENCE, Status, idle_steps, is_near_minimum
-from shsodm_garage.optim.subspace import Subspace
+from shsodm_garage.optim.adaptive.models import Iterate, Models, Settings
+from shsodm_garage.optim.adaptive.stopping import PATIENCE, Status, idle_steps, is_near_minimum
+from shsodm_garage.optim.adaptive.subspace import Subspace
+from shsodm_garage.optim.steps.homogeneous import HomogeneousStep, Subproblem
+from shsodm_garage.optim.steps.lanczos import length, to_host
+from shsodm_garage.optim.steps.search import Rule
 
 C_E_RANGE = (1e-150, 1e150)
 MAX_RETRIES = 30

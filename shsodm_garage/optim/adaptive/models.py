@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from shsodm_garage.checks import check_count, check_finite, check_not_negative, check_positive
-from shsodm_garage.optim import conjugate, dense
-from shsodm_garage.optim.homogeneous import Subproblem
-from shsodm_garage.optim.lanczos import Operator, length
-from shsodm_garage.optim.preconditioner import Preconditioner
-from shsodm_garage.optim.subspace import Subspace
+from shsodm_garage.optim.adaptive import conjugate, dense
+from shsodm_garage.optim.adaptive.preconditioner import Preconditioner
+from shsodm_garage.optim.adaptive.subspace import Subspace
+from shsodm_garage.optim.steps.homogeneous import Subproblem
+from shsodm_garage.optim.steps.lanczos import Operator, length
 
 
 @dataclass(frozen=True)

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from shsodm_garage.optim.homogeneous import Subproblem
-from shsodm_garage.optim.lanczos import length
-from shsodm_garage.optim.models import Iterate
-from shsodm_garage.optim.search import Rule
-from shsodm_garage.optim.subspace import Subspace
+from shsodm_garage.optim.adaptive.models import Iterate
+from shsodm_garage.optim.adaptive.subspace import Subspace
+from shsodm_garage.optim.steps.homogeneous import Subproblem
+from shsodm_garage.optim.steps.lanczos import length
+from shsodm_garage.optim.steps.search import Rule
 
 PATIENCE = 5  # Steps without progress.
 

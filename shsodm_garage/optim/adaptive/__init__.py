@@ -1,0 +1,1 @@
+"""The default method of `HSODM` and `minimize`: a cheap model, and a C_e that adapts."""

@@ -1,0 +1,1 @@
+"""The paper's subproblem, solved to tolerance, and SCRN's."""
