@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from shsodm_garage.checks import check_count, check_finite, check_positive
+from shsodm_garage.checks import NotFiniteError, check_count, check_finite, check_positive
 from shsodm_garage.optim.steps.lanczos import Operator, length
 
 
@@ -70,7 +70,9 @@ def cubic_step(
     direction = -rate * gradient  # The first step, from 0, needs no product.
     for count in range(1, max_steps + 1):
         slope = gradient + hvp(direction).detach() + 0.5 * rho * direction.norm() * direction
-        if float(check_finite("the cubic model's gradient", slope).norm()) <= bound:
+        if not math.isfinite(size := float(slope.norm())):
+            raise NotFiniteError("the cubic model's gradient is not finite")
+        if size <= bound:
             return CubicStep(direction, count, converged=True)
         direction = direction - rate * slope
     return CubicStep(direction, max_steps, converged=False)

@@ -7,14 +7,13 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from shsodm_garage.checks import check_count, check_finite, check_positive
+from shsodm_garage.checks import NotFiniteError, check_count, check_finite, check_positive
 from shsodm_garage.optim.steps.lanczos import (
     Eigenpair,
     Lanczos,
     Operator,
     leftmost_eigenpair,
     length,
-    to_host,
 )
 from shsodm_garage.optim.steps.search import Rule, search_delta
 
@@ -115,14 +114,15 @@ class Subproblem:
             raise ValueError(f"gradient must be float32 or float64, not {gradient.dtype}")
         check_count(max_steps=max_steps)
         check_positive(tol=tol, eps_ls=eps_ls or None, eps_eig=eps_eig)
-        self._gradient = check_finite("the gradient", gradient.detach())
+        self._gradient, self._slope = gradient.detach(), length(gradient.detach())
+        if not math.isfinite(self._slope):
+            raise NotFiniteError("the gradient is not finite")
         self._hvp, self._metric, self._seed = hvp, metric, seed
         self._budget = max_steps or math.inf
         self._tol = tol or torch.finfo(gradient.dtype).eps ** (2 / 3)
         self._eps_ls, self._eps_eig = eps_ls, eps_eig
         self._search_products = 0
         self._lanczos = Lanczos(hvp, self._gradient, metric)
-        self._lanczos.add(self._gradient)
 
     @property
     def hvp_count(self) -> int:
@@ -162,7 +162,7 @@ class Subproblem:
             return HomogeneousStep(zero, theta, theta, 0, True, 0.0, 0.0, math.nan, math.nan)
         while True:
             values, vectors = lanczos.ritz_pairs()
-            gradient = to_host(lanczos.basis.vectors @ self._gradient) @ vectors
+            gradient = lanczos.start @ vectors
             eps_eig = self._eps_eig or max(sys.float_info.epsilon * abs(gradient).max(), 1e-150)
             delta, theta, step = search_delta(values, gradient, rule, self._eps_ls, eps_eig)
             norm = math.hypot(*step)
@@ -172,9 +172,8 @@ class Subproblem:
                 step, norm = t * step, 1.0
             coordinates = vectors @ step
             residual = lanczos.residual(coordinates, t * self._gradient)
-            scale = max(length(self._gradient), abs(theta) * lanczos.metric_length(coordinates))
-            converged = lanczos.is_small(residual, coordinates, self._tol * scale)
-            if converged or not lanczos.grow(residual, self._budget - self._search_products):
+            converged = residual.excess <= self._tol * max(self._slope, abs(theta) * residual.scale)
+            if converged or not lanczos.grow(residual.vector, self._budget - self._search_products):
                 break
         return HomogeneousStep(
             direction=check_finite("the step", lanczos.lift(coordinates)),

@@ -1,6 +1,7 @@
 """Lanczos with full reorthogonalisation, in the Euclidean norm or a given metric.
 
-Vectors of length n stay on their device. Only k×k projections visit the host, in float64.
+Vectors of length n stay on their device. Only k×k projections visit the host, in float64. Each
+visit waits for the device, so the numbers that one decision needs travel together.
 """
 
 import math
@@ -11,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from shsodm_garage.checks import check_finite
+from shsodm_garage.checks import NotFiniteError
 
 Operator = Callable[[Tensor], Tensor]
 
@@ -25,8 +26,14 @@ def to_host(values: Tensor) -> np.ndarray:
 
 def length(vector: Tensor) -> float:
     """The Euclidean norm, safe where squaring the entries would overflow or underflow."""
-    largest = float(vector.abs().max())
-    return largest * float((vector / largest).norm()) if largest else 0.0
+    plain = float(torch.linalg.vector_norm(vector))
+    return plain if 1e-12 < plain < math.inf else float(_lengths(vector))
+
+
+def _lengths(vectors: Tensor) -> Tensor:
+    """The same along the last axis, with no visit to the host."""
+    largest = vectors.abs().amax(-1, keepdim=True).clamp(min=torch.finfo(vectors.dtype).tiny)
+    return largest[..., 0] * (vectors / largest).norm(dim=-1)
 
 
 class Rows:
@@ -69,21 +76,23 @@ class Basis:
 
     def add(self, vector: Tensor) -> bool:
         """Add the part of `vector` that lies outside the span. False if there is none."""
-        size = length(vector)
-        if size == 0 or len(self) == self.dimension:
+        if len(self) == self.dimension:
             return False
-        # Two passes of Gram-Schmidt are enough, unless the second still removes much.
-        once = self._orthogonalise(vector / size)
+        tiny = torch.finfo(vector.dtype).tiny
+        once = self._orthogonalise(vector / _lengths(vector).clamp(min=tiny))
         twice = self._orthogonalise(once)
-        size = length(twice)
-        if size <= max(0.5 * length(once), 10 * self.eps):
+        sizes = _lengths(torch.stack([once, twice]))
+        unit = twice / sizes[1].clamp(min=tiny)
+        dual = self.metric(unit).detach() if self.metric else unit
+        first, second, squared = to_host(torch.cat([sizes, (unit @ dual)[None]])).tolist()
+        # Two passes of Gram-Schmidt are enough, unless the second still removes much.
+        if second <= max(0.5 * first, 10 * self.eps):
             return False
-        unit = twice / size
+        if not math.isfinite(squared):
+            raise NotFiniteError("a vector or its metric product is not finite")
+        if squared <= 0:
+            raise ValueError("the metric is not positive definite")
         if self.metric:
-            dual = check_finite("a metric product", self.metric(unit).detach())
-            squared = float(unit @ dual)
-            if squared <= 0:
-                raise ValueError("the metric is not positive definite")
             unit = unit / math.sqrt(squared)
             self._duals.append(dual / math.sqrt(squared))
         self._vectors.append(unit)
@@ -106,19 +115,29 @@ def metric_basis(gradient: Tensor, metric: Operator, steps: int) -> Basis:
     return basis
 
 
+class Residual(NamedTuple):
+    vector: Tensor
+    excess: float  # Of its norm over the products' rounding.
+    scale: float  # ‖M d‖.
+
+
 class Lanczos:
     """A growing basis Q, and the projection Q H Qᵀ of a symmetric operator H.
 
     Grown from one vector in the Euclidean norm, the projection is Lanczos's tridiagonal matrix.
     It is kept dense so that an eigenvector can join the basis, and so that a metric needs no
     solves: there the basis grows by residuals, as in Davidson's method.
+
+    Attributes:
+        start: The first vector's product with each row of Q.
     """
 
-    def __init__(self, hvp: Operator, like: Tensor, metric: Operator | None = None) -> None:
-        self.basis = Basis(like, metric)
-        self._hvp = hvp
-        self._images = Rows(like)
+    def __init__(self, hvp: Operator, start: Tensor, metric: Operator | None = None) -> None:
+        self.basis, self._images = Basis(start, metric), Rows(start)
+        self._hvp, self._start = hvp, start
         self._columns: list[np.ndarray] = []
+        self.start: list[float] = []
+        self.add(start)
 
     def __len__(self) -> int:
         return len(self.basis)
@@ -130,8 +149,13 @@ class Lanczos:
         image = self._hvp(self.basis.vectors[-1].clone()).detach()
         if image.shape != vector.shape:
             raise ValueError(f"hvp returned shape {tuple(image.shape)}, not {tuple(vector.shape)}")
-        self._images.append(check_finite("a Hessian-vector product", image))
-        self._columns.append(to_host(self.basis.vectors @ self._images.matrix[-1]))
+        self._images.append(image)
+        rows, image = self.basis.vectors, self._images.matrix[-1]
+        numbers = to_host(torch.cat([rows @ image, rows[-1:] @ self._start]))
+        if not np.isfinite(numbers).all():
+            raise NotFiniteError("a Hessian-vector product is not finite")
+        self._columns.append(numbers[:-1])
+        self.start.append(numbers[-1])
         return True
 
     def grow(self, residual: Tensor, limit: float) -> bool:
@@ -155,19 +179,14 @@ class Lanczos:
         """The vector with these coordinates."""
         return self._to_device(coordinates) @ self.basis.vectors
 
-    def residual(self, coordinates: np.ndarray, offset: Tensor | float = 0.0) -> Tensor:
+    def residual(self, coordinates: np.ndarray, offset: Tensor | float = 0.0) -> Residual:
         """The part of H d + offset that the basis cannot see, for d = lift(coordinates)."""
-        image = self._to_device(coordinates) @ self._images.matrix + offset
-        return image - (self.basis.vectors @ image) @ self.basis.duals
-
-    def is_small(self, residual: Tensor, coordinates: np.ndarray, bound: float) -> bool:
-        """Whether a residual is within `bound`, or is no more than the products' rounding."""
-        rounding = length(self._to_device(abs(coordinates)) @ self._images.matrix.abs())
-        return length(residual) <= bound + 10 * self.basis.eps * rounding
-
-    def metric_length(self, coordinates: np.ndarray) -> float:
-        """‖M d‖, the scale of a residual's terms."""
-        return length(self._to_device(coordinates) @ self.basis.duals)
+        weights, images, duals = self._to_device(coordinates), self._images.matrix, self.basis.duals
+        image = weights @ images + offset
+        vector = image - (self.basis.vectors @ image) @ duals
+        stacked = torch.stack([vector, weights.abs() @ images.abs(), weights @ duals])
+        size, terms, scale = to_host(_lengths(stacked)).tolist()
+        return Residual(vector, size - 10 * self.basis.eps * terms, scale)
 
     def _to_device(self, coordinates: np.ndarray) -> Tensor:
         like = self.basis.vectors
@@ -190,16 +209,14 @@ def leftmost_eigenpair(
     Stops early once no eigenvalue can plausibly lie below `floor`.
     """
     lanczos = Lanczos(hvp, start, metric)
-    lanczos.add(start)
     while True:
         values, vectors = lanczos.ritz_pairs()
         lowest = vectors[:, 0]
         residual = lanczos.residual(lowest)
-        bound = tol * max(abs(values[0]), abs(floor)) * lanczos.metric_length(lowest)
-        converged = lanczos.is_small(residual, lowest, bound) or (
+        converged = residual.excess <= tol * max(abs(values[0]), abs(floor)) * residual.scale or (
             metric is None and _miss_probability(values, floor, len(start)) < MISS_PROBABILITY
         )
-        if converged or not lanczos.grow(residual, limit):
+        if converged or not lanczos.grow(residual.vector, limit):
             vector, spread = lanczos.lift(lowest), abs(values).max()
             return Eigenpair(values[0], vector, spread, converged, len(lanczos))
 
