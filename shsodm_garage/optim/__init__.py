@@ -10,6 +10,7 @@ from shsodm_garage.optim.steps.cubic import CubicStep, cubic_step, takes_cauchy_
 from shsodm_garage.optim.steps.homogeneous import HomogeneousStep, homogeneous_step
 from shsodm_garage.optim.steps.lanczos import Basis, Operator, metric_basis
 from shsodm_garage.optim.steps.search import Rule
+from shsodm_garage.optim.sums import minimize_sum
 
 __all__ = [
     "HSODM",
@@ -29,6 +30,7 @@ __all__ = [
     "homogeneous_step",
     "metric_basis",
     "minimize",
+    "minimize_sum",
     "pull_back",
     "read",
     "takes_cauchy_step",

@@ -13,6 +13,7 @@ MODIFIED = "a tensor that the loss's derivatives need was modified in place"
 
 
 def flatten(tensors: Sequence[Tensor]) -> Tensor:
+    """The tensors' entries, as one vector."""
     return torch.cat([tensor.reshape(-1) for tensor in tensors])
 
 
@@ -23,6 +24,7 @@ def read(parameters: Sequence[Tensor]) -> Tensor:
 
 @torch.no_grad()
 def write(parameters: Sequence[Tensor], vector: Tensor) -> None:
+    """Copy one vector into the parameters."""
     pieces = vector.split([parameter.numel() for parameter in parameters])
     for parameter, piece in zip(parameters, pieces, strict=True):
         parameter.copy_(piece.view(parameter.shape))
@@ -59,6 +61,15 @@ def pull_back(
         return flatten([piece.to_dense() if piece.is_sparse else piece for piece in pieces])
 
 
+def has_custom_function(loss: Tensor) -> bool:
+    """Whether a user's `autograd.Function` is in the graph. Autograd trusts its `backward`."""
+    seen, nodes = set(), {loss.grad_fn}
+    while nodes := nodes - seen - {None}:
+        seen |= nodes
+        nodes = {child for node in nodes if node for child, _ in node.next_functions}
+    return any(isinstance(node, torch.autograd.function.BackwardCFunction) for node in seen)
+
+
 class LossDerivatives:
     """The gradient and Hessian of `closure()` at the parameters' present values.
 
@@ -82,7 +93,7 @@ class LossDerivatives:
                 if "modified by an inplace operation" not in str(error):
                     raise
                 raise RuntimeError(MODIFIED) from error
-            self.loss, self.gradient = loss.detach(), self._slope.detach()
+            self.loss, self.gradient = loss, self._slope.detach()
             if hessian_closure:
                 self._slope = pull_back(evaluate(hessian_closure), parameters, None, True)
 

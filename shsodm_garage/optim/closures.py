@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -12,6 +11,7 @@ from torch.overrides import TorchFunctionMode
 from shsodm_garage.optim.autograd import Closure
 
 RNNS = (torch.lstm, torch.gru, torch.rnn_tanh, torch.rnn_relu)
+Stamp = tuple[Tensor, int]  # A gradient, and its version.
 
 
 def repeatable(closure: Closure, device: torch.device) -> Closure:
@@ -52,39 +52,46 @@ def _statistics_restored() -> Iterator[None]:
             buffer.data.copy_(values)
 
 
-def twice_differentiable(closure: Closure, parameters: Sequence[Tensor] = ()) -> Closure:
+def twice_differentiable(
+    closure: Closure, parameters: Sequence[Tensor] = (), ours: list[Stamp] | None = None
+) -> Closure:
     """Have a closure that was written for first-order methods leave a graph to differentiate twice.
 
     If it calls `backward`, the loss is the sum of what it calls it on, whatever it returns.
+    `ours` has the stamps of the gradients that earlier calls left, and is kept up to date.
     """
+    ours = [] if ours is None else ours
 
     def call() -> Tensor:
-        with _SecondOrder(parameters) as mode:
+        with _SecondOrder(parameters, ours) as mode:
             loss = closure()
         if not mode.losses:
             return loss
-        for parameter, (grad, version) in zip(parameters, mode.grads, strict=True):
-            now = parameter.grad
-            if now is not None and (now is not grad or now._version != version):
-                raise ValueError(
-                    "the closure changes .grad after backward, as clipping does, but HSODM "
-                    "differentiates the loss itself. Bound its step with radius= instead"
-                )
+        if mode.foreign_gradients():
+            raise ValueError(
+                "the closure changes .grad after backward, as clipping does, but HSODM "
+                "differentiates the loss itself. Bound its step with radius= instead"
+            )
         return sum(mode.losses[1:], mode.losses[0])
 
     return call
 
 
 class _SecondOrder(TorchFunctionMode):
-    def __init__(self, parameters: Sequence[Tensor]) -> None:
+    def __init__(self, parameters: Sequence[Tensor], ours: list[Stamp]) -> None:
         super().__init__()
-        self._parameters = parameters
+        self._parameters, self._ours = parameters, ours
         self.losses: list[Tensor] = []
-        self.grads: list[tuple[Tensor | None, int]] = []  # As the last backward left them.
+
+    def foreign_gradients(self) -> list[Tensor]:
+        """Each `.grad` that is not as the closure's last `backward` left it."""
+        known = {(id(grad), version) for grad, version in self._ours}
+        grads = [p.grad for p in self._parameters if p.grad is not None]
+        return [grad for grad in grads if (id(grad), grad._version) not in known]
 
     def __torch_function__(
-        self, function: Callable, types: Any, args: tuple = (), kwargs: dict | None = None
-    ) -> Any:
+        self, function: Callable, types: object, args: tuple = (), kwargs: dict | None = None
+    ) -> object:
         kwargs = kwargs or {}
         if function is Tensor.backward or function is torch.autograd.backward:
             return self._backward(function, args, kwargs)
@@ -103,6 +110,11 @@ class _SecondOrder(TorchFunctionMode):
     def _backward(self, function: Callable, args: tuple, kwargs: dict) -> None:
         if any(kwargs.get(key) is not None for key in ("gradient", "grad_tensors", "inputs")):
             raise ValueError("a closure may call backward on a loss, without gradient or inputs")
+        if not self.losses and any(grad.any() for grad in self.foreign_gradients()):
+            raise ValueError(
+                ".grad holds gradients from outside the closure, as under gradient accumulation, "
+                "and HSODM would drop them. Put every batch in the closure, or call zero_grad"
+            )
         function(*args, **{**kwargs, "retain_graph": True})
         self.losses += [args[0]] if isinstance(args[0], Tensor) else args[0]
-        self.grads = [(p.grad, 0 if p.grad is None else p.grad._version) for p in self._parameters]
+        self._ours[:] = [(p.grad, p.grad._version) for p in self._parameters if p.grad is not None]

@@ -1,136 +1,156 @@
 """A user's function of one vector, with its derivatives, counted."""
 
-import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from shsodm_garage.optim.autograd import pull_back
+from shsodm_garage.optim.adaptive import differences
+from shsodm_garage.optim.adaptive.state import Iterate, State
+from shsodm_garage.optim.adaptive.vectors import epsilon, like
+from shsodm_garage.optim.autograd import has_custom_function, pull_back
 from shsodm_garage.optim.closures import repeatable, twice_differentiable
 from shsodm_garage.optim.steps.lanczos import Operator
 
-EPS = float(np.finfo(float).eps)
 Function = Callable[..., Any]
 
 
-class TorchObjective:
+class Objective(ABC):
+    """What `minimize` iterates on. `start` is the first point, as a vector."""
+
+    def __init__(self, x0: Tensor) -> None:
+        self.shape, self.start = x0.shape, x0.reshape(-1)
+        self.counts: dict[str, float] = {"nfev": 0, "njev": 0, "nhev": 0}
+        copy = Tensor.clone if isinstance(x0, Tensor) else np.ndarray.copy
+        self.export: Operator = lambda vector: copy(vector.reshape(self.shape))
+
+    def is_whole(self) -> bool:
+        """Whether a verdict on the latest iterate is one on the user's function."""
+        return True
+
+    @abstractmethod
+    def at(self, point: Tensor, state: State) -> Iterate:
+        """The loss around `point`. Its value is `state.loss`, if that is known."""
+
+
+class TorchObjective(Objective):
     """A function of a tensor, differentiated by autograd. An accepted trial's graph is reused."""
 
-    def __init__(
-        self, fun: Function, args: tuple, like: Tensor, export: Function | None = None
-    ) -> None:
-        self.counts = {"nfev": 0, "njev": 0, "nhev": 0}
-        self.accuracy = self.eps = torch.finfo(like.dtype).eps
-        self._shape, self._point = like.shape, like.new_empty(0)
-        self._call = repeatable(twice_differentiable(lambda: fun(self._leaf, *args)), like.device)
-        self.export = export or (lambda vector: vector.view(self._shape).clone())
+    def __init__(self, fun: Function, args: tuple, x0: Tensor) -> None:
+        super().__init__(x0)
+        self._point = x0.new_empty(0)
+        self._call = repeatable(twice_differentiable(lambda: fun(self._leaf, *args)), x0.device)
 
     def value(self, point: Tensor) -> float:
         if not torch.equal(point, self._point):
-            self._point, self._leaf = point, point.view(self._shape).clone().requires_grad_()
+            self._point, self._leaf = point[:0], point.view(self.shape).clone().requires_grad_()
             self.counts["nfev"] += 1
             with torch.enable_grad():
                 loss = self._call()
             self._loss = point.new_tensor(loss) if isinstance(loss, float) else loss
             if not isinstance(self._loss, Tensor) or self._loss.numel() != 1:
                 raise ValueError("fun must return a tensor of one element, since x0 is a tensor")
-            self.eps = max(self.eps, torch.finfo(self._loss.dtype).eps)
+            self._point = point
         return self._loss.item()
 
-    def derivatives(self, point: Tensor) -> tuple[Tensor, Operator]:
-        self.value(point)
-        if not self._loss.requires_grad:
+    def gradient(self, point: Tensor, create_graph: bool = False) -> Tensor:
+        if np.isfinite(self.value(point)) and not self._loss.requires_grad:
             raise ValueError("autograd cannot trace fun's value back to x: is x detached?")
         self.counts["njev"] += 1
-        leaves = [self._leaf]
-        slope = pull_back(self._loss, leaves, None, create_graph=True)
+        return pull_back(self._loss, [self._leaf], None, create_graph)
+
+    def at(self, point: Tensor, state: State) -> Iterate:
+        slope, loss, leaf = self.gradient(point, create_graph=True), self._loss, self._leaf
 
         def hvp(vector: Tensor) -> Tensor:
             self.counts["nhev"] += 1
-            return pull_back(slope, leaves, vector)
+            return pull_back(slope, [leaf], vector)
 
-        return slope.detach(), hvp
+        eps = max(epsilon(point), torch.finfo(loss.dtype).eps)
+        opaque = partial(has_custom_function, loss)
+        return Iterate(point, loss.item(), slope.detach(), hvp, eps, self.value, self.gradient, opaque)
 
 
-class ArrayObjective:
-    """A function of an array, as SciPy takes it. Missing derivatives are central differences."""
+class ArrayObjective(Objective):
+    """A function of an array, as SciPy takes it. Missing derivatives are differences."""
 
     def __init__(
-        self, fun: Function, args: tuple, like: Tensor, jac: Any, hess: Any, hessp: Any
+        self,
+        fun: Function,
+        args: tuple,
+        x0: Tensor,
+        jac: Function | bool | None,
+        hess: Function | None,
+        hessp: Function | None,
     ) -> None:
-        self.counts = {"nfev": 0, "njev": 0, "nhev": 0}
-        self.eps, self.accuracy = EPS, EPS if jac else EPS ** (2 / 3)
+        super().__init__(x0)
         self._fun, self._args, self._jac, self._hess, self._hessp = fun, args, jac, hess, hessp
-        self._like = like
-        self._last: tuple[np.ndarray, ...] = (np.empty(0),) * 2  # x and g, if fun gives both.
-
-    def export(self, vector: Tensor) -> Any:
-        return vector.numpy().reshape(self._like.shape).copy()
+        self._last = self.start[:0], self.start[:0]  # x and g, if fun gives both.
+        self._is_single = True  # Every value so far fits float32, as those of `loss.item()` do.
 
     def value(self, point: Tensor) -> float:
         self.counts["nfev"] += 1
         value = self._fun(self.export(point), *self._args)
         if self._jac is True:
             value, gradient = value
-            self._last = point.numpy(), np.array(gradient)
-        value = np.asarray(value)
-        if value.size != 1 or value.dtype.kind not in "fiu":
-            raise ValueError(f"fun must return one real number, not {value!r}")
-        if value.dtype.kind == "f":
-            self.eps = max(self.eps, float(np.finfo(value.dtype).eps))
-            self.accuracy = max(self.accuracy, self.eps if self._jac else self.eps ** (2 / 3))
-        return float(value.item())
+            self._last = point, self._vector("fun, as its gradient,", gradient)
+        if not isinstance(value, float):
+            if np.size(value) != 1 or np.asarray(value).dtype.kind not in "fiu":
+                raise ValueError(f"fun must return one real number, not {value!r}")
+            value = np.asarray(value).item()
+        self._is_single = self._is_single and not 0 < abs(float(np.float32(value)) - value) < np.inf
+        return float(value)
 
-    def derivatives(self, point: Tensor) -> tuple[Tensor, Operator]:
-        gradient, x, matrix = self._gradient(point), self.export(point), None
+    def gradient(self, point: Tensor) -> Tensor:
+        self.counts["njev"] += 1
+        if callable(self._jac):
+            return self._vector("jac", self._jac(self.export(point), *self._args))
+        if self._jac:
+            if not np.array_equal(point, self._last[0]):
+                self.value(point)
+            return self._last[1]
+        return differences.central_gradient(self.value, point, self._intervals)
+
+    def at(self, point: Tensor, state: State) -> Iterate:
+        loss = self.value(point) if state.loss is None else state.loss
+        # The intervals are measured ever more rarely, and again when progress stops.
+        due = state.iteration in (0, 4, 16) or state.iteration % 64 == 0 or state.idle == 1
+        if due and not self._jac:
+            self._intervals = differences.intervals_for_gradients(self.value, point, loss)
+        gradient = self.gradient(point)
+
+        @cache
+        def matrix() -> np.ndarray:
+            assert self._hess
+            self.counts["nhev"] += 1
+            given = self._hess(self.export(point), *self._args)
+            given = given if getattr(given, "ndim", 0) == 2 else np.atleast_2d(given)
+            if given.shape != (len(point),) * 2:
+                raise ValueError(f"hess returned shape {given.shape} for {len(point)} variables")
+            return given
 
         def hvp(vector: Tensor) -> Tensor:
-            nonlocal matrix
-            if self._hess:  # SciPy too prefers it to hessp.
-                if matrix is None:
-                    self.counts["nhev"] += 1
-                    matrix = self._hess(x.copy(), *self._args)
-                    matrix = matrix if getattr(matrix, "ndim", 0) == 2 else np.atleast_2d(matrix)
-                    if matrix.shape != (len(point),) * 2:
-                        raise ValueError(
-                            f"hess returned shape {matrix.shape} for {x.size} variables"
-                        )
-                return self._vector("hess", matrix @ vector.numpy())
-            if self._hessp:
-                self.counts["nhev"] += 1
-                return self._vector(
-                    "hessp", self._hessp(x.copy(), self.export(vector), *self._args)
-                )
-            size = math.sqrt(self.accuracy) / float((vector / point.abs().clamp(min=1)).abs().max())
-            return (self._gradient(point + size * vector) - gradient) / size
+            if self._hess or not self._hessp:  # SciPy too prefers hess.
+                return self._vector("hess", matrix() @ vector)
+            self.counts["nhev"] += 1
+            image = self._hessp(self.export(point), self.export(vector), *self._args)
+            return self._vector("hessp", image)
 
-        return gradient, hvp
+        eps = 2.0**-23 if self._is_single else 2.0**-52
+        here = Iterate(point, loss, gradient, hvp, eps, self.value, self.gradient)
+        here.intervals = None if self._jac else self._intervals
+        if not (self._hess or self._hessp):
+            if due and self._jac:
+                self._intervals = differences.intervals_for_products(self.gradient, point, gradient)
+            here.hvp = differences.products(self.gradient, point, gradient, self._intervals)
+        return here
 
-    def _gradient(self, point: Tensor) -> Tensor:
-        self.counts["njev"] += 1
-        if self._jac is True:
-            if not np.array_equal(point.numpy(), self._last[0]):
-                self.value(point)
-            return self._vector("fun, as its gradient,", self._last[1])
-        if self._jac:
-            return self._vector("jac", self._jac(self.export(point), *self._args))
-        slopes = []
-        for index, centre in enumerate(point.tolist()):
-            size, values = self.eps ** (1 / 3) * max(1.0, abs(centre)), []
-            for end in (centre + size, centre - size):
-                moved = point.clone()
-                moved[index] = end
-                values.append(self.value(moved))
-            slopes.append((values[0] - values[1]) / ((centre + size) - (centre - size)))
-        return point.new_tensor(slopes)
-
-    def _vector(self, name: str, values: Any) -> Tensor:
-        vector = np.array(values, dtype=float).ravel()
-        if len(vector) != self._like.numel():
-            raise ValueError(
-                f"{name} gave {len(vector)} numbers for {self._like.numel()} variables"
-            )
-        return torch.from_numpy(vector)
+    def _vector(self, name: str, values: object) -> Tensor:
+        vector = like(self.start, np.array(values, dtype=float).ravel())
+        if len(vector) != len(self.start):
+            raise ValueError(f"{name} gave {len(vector)} numbers for {len(self.start)} variables")
+        return vector

@@ -1,6 +1,8 @@
 """The method as a `torch.optim.Optimizer`, for any twice-differentiable loss."""
 
 import copy
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -8,30 +10,24 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from shsodm_garage.checks import check_count, check_positive
-from shsodm_garage.optim.adaptive.descent import (
-    C_E_RANGE,
-    MAX_RETRIES,
-    descend,
-    fixed_step,
-    judge_last_step,
-)
-from shsodm_garage.optim.adaptive.models import Iterate, Settings
+from shsodm_garage.optim.adaptive.descent import advance
+from shsodm_garage.optim.adaptive.state import Iterate, Settings, State
 from shsodm_garage.optim.adaptive.stopping import Status
 from shsodm_garage.optim.autograd import (
     Closure,
     LossDerivatives,
     evaluate,
+    has_custom_function,
     moved,
     pull_back,
     read,
     write,
 )
-from shsodm_garage.optim.closures import repeatable, twice_differentiable
+from shsodm_garage.optim.closures import Stamp, repeatable, twice_differentiable
 from shsodm_garage.optim.groups import SHARED, Trained, check_group
 from shsodm_garage.optim.recursion import Derivatives, RecursiveEstimate
 from shsodm_garage.optim.steps.homogeneous import HomogeneousStep
-
-__all__ = ["C_E_RANGE", "HSODM", "MAX_RETRIES", "VRHSODM"]
+from shsodm_garage.optim.steps.lanczos import length
 
 
 class HSODM(torch.optim.Optimizer):
@@ -80,6 +76,7 @@ class HSODM(torch.optim.Optimizer):
         check_positive(c_e=c_e)
         shared = {"c_e": c_e, **vars(Settings(radius, max_steps, tol, gtol))}
         super().__init__(params, {**shared, "lr": lr, "weight_decay": weight_decay})
+        self._stamps: list[Stamp] = []
 
     def __setstate__(self, state: dict[str, Any]) -> None:  # load_state_dict calls this too.
         super().__setstate__(state)
@@ -88,7 +85,7 @@ class HSODM(torch.optim.Optimizer):
                 group.setdefault(key, value)
         for owner, values in self.state.items():  # Steps write into it: it must be ours alone.
             self.state[owner] = copy.deepcopy(values)
-        self.status = Status.RUNNING
+        self.status, self._stamps = Status.RUNNING, []
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         for key in SHARED:
@@ -126,48 +123,41 @@ class HSODM(torch.optim.Optimizer):
             with torch.enable_grad():
                 return evaluate(twice_differentiable(closure)).detach()
         state = self._state(trained)
-        settings = Settings(*(options[key] for key in SHARED[1:]))
-        asked, rate = list(vars(settings).values()), sum(trained.rates)
-        if state.get("asked") != asked or rate > state["rate"]:  # More may be within reach now.
-            state.pop("best_loss", None)
-            state["final_slope"] = None
-        state.update(asked=asked, rate=rate)
+        asked, rate = [options[key] for key in SHARED[1:]], sum(trained.rates)
+        if state.asked != asked or rate > state.rate:  # More may be within reach now.
+            state.best_loss = state.final_slope = None
+        state.asked, state.rate = asked, rate
         loss, here = self._iterate(trained, state, closure, hessian_closure)
 
-        if options["c_e"] is not None:
-            self.last_step, self.status = fixed_step(here, settings, state, options["c_e"])
-        else:
-            if here.is_new and "previous" in state:
-                judge_last_step(here, state)
-            self.last_step, self.status = descend(here, settings, state)
-        if self.last_step:
-            direction = trained.scaled(self.last_step.direction)
-            if direction is not self.last_step.direction and options["c_e"] is None:
-                state["loss"] = here.loss_at(here.point + direction)
+        if here.is_new and state.c_e and state.previous is not None:
+            # A step always looks good on the batch that it was fitted to, so the next judges it.
+            state.c_e *= 0.7 if here.trial(state.previous - here.point)[0] > here.loss else 1.5
+        step, self.status = advance(here, Settings(*asked), state, options["c_e"])
+        if step:
+            self.last_step = replace(step, norm=length(step.direction))
+            direction = trained.scaled(step.direction)
+            if direction is not step.direction and options["c_e"] is None:
+                state.loss = here.trial(direction)[0]
             write(trained.parameters, here.point + direction)
-        state["previous"] = here.point
-        state["iteration"] += 1
+        state.previous, state.iteration = here.point, state.iteration + 1
+        self.state[options["params"][0]] = state.to_dict()
         return loss
 
-    def _state(self, trained: Trained) -> dict[str, Any]:
+    def _state(self, trained: Trained) -> State:
         # torch files state under a parameter; ours belongs to all of them.
-        state = self.state[self.param_groups[0]["params"][0]]
-        if state.get("trained") != trained.mask:
-            iteration = state.get("iteration", 0)
-            state.clear()
-            state.update(trained=trained.mask, iteration=iteration)
-        state.setdefault("iteration", 0)
-        return state
+        state = State.from_dict(self.state[self.param_groups[0]["params"][0]])
+        same = state.trained == trained.mask
+        return state if same else State(state.iteration, trained=trained.mask)
 
     def _iterate(
-        self, trained: Trained, state: dict[str, Any], first: Closure, second: Closure | None
+        self, trained: Trained, state: State, first: Closure, second: Closure | None
     ) -> tuple[Tensor, Iterate]:
         """The closure's loss, and all that a step needs to know of it."""
-        parameters = trained.parameters
+        parameters, device = trained.parameters, trained.parameters[0].device
         plain: list[Tensor] = []
 
         def prepared(given: Closure) -> Closure:
-            safe = repeatable(twice_differentiable(given, parameters), parameters[0].device)
+            safe = repeatable(twice_differentiable(given, parameters, self._stamps), device)
             return trained.penalised(safe, plain)
 
         def loss_at(point: Tensor) -> float:
@@ -181,15 +171,11 @@ class HSODM(torch.optim.Optimizer):
         closure, hessian_closure = prepared(first), second and prepared(second)
         own = LossDerivatives(parameters, closure, hessian_closure, self._keeps_graphs)
         used = self._estimate(trained, own, (closure, hessian_closure))
-        loss, eps = float(own.loss), max(torch.finfo(x.dtype).eps for x in (own.loss, *parameters))
-        rounding = 10 * eps * abs(loss)
-        is_new = abs(loss - state.get("loss", loss)) > rounding
-        here = Iterate(read(parameters), loss, used.gradient, used.hvp, rounding, eps, loss_at)
-        here.is_new = is_new
-        if used is not own:
-            here.tilt = used.gradient - own.gradient
-        elif not is_new:
-            here.gradient_at = gradient_at
+        loss, eps = own.loss.item(), max(torch.finfo(x.dtype).eps for x in (own.loss, *parameters))
+        here = Iterate(read(parameters), loss, used.gradient, used.hvp, eps, loss_at, gradient_at)
+        here.is_opaque = partial(has_custom_function, own.loss)
+        here.is_new = state.loss is not None and abs(loss - state.loss) > here.rounding
+        here.tilt = None if used is own else used.gradient - own.gradient
         return plain[0], here
 
     def _estimate(
@@ -221,15 +207,17 @@ class VRHSODM(HSODM):
 
     @property
     def restarts_next(self) -> bool:
-        return self._recursion.restarts_next or "previous" not in self._state(
-            Trained(self.param_groups)
-        )
+        """Whether the next step restarts the estimates, and so wants a large batch."""
+        previous = self._state(Trained(self.param_groups)).previous
+        return self._recursion.restarts_next or previous is None
 
     def _estimate(
         self, trained: Trained, here: LossDerivatives, closures: tuple[Closure, Closure | None]
     ) -> Derivatives:
         def before() -> LossDerivatives:
-            with moved(trained.parameters, self._state(trained)["previous"]):
+            previous = self._state(trained).previous
+            assert previous is not None
+            with moved(trained.parameters, previous):
                 return LossDerivatives(trained.parameters, *closures)
 
         if self.restarts_next:

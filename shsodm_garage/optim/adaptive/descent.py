@@ -1,157 +1,187 @@
 """The default iteration: a cheap model, a C_e that adapts to the loss, and the stopping test."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
-import torch
 
-from shsodm_garage.optim.adaptive.models import Iterate, Models, Settings
-from shsodm_garage.optim.adaptive.stopping import PATIENCE, Status, idle_steps, is_near_minimum
+from shsodm_garage.checks import NotFiniteError
+from shsodm_garage.optim.adaptive import differences
+from shsodm_garage.optim.adaptive.models import Models
+from shsodm_garage.optim.adaptive.state import Iterate, Settings, State
+from shsodm_garage.optim.adaptive.stopping import (
+    PATIENCE,
+    Status,
+    count_idle_steps,
+    is_near_minimum,
+    is_negligible,
+)
 from shsodm_garage.optim.adaptive.subspace import Subspace
-from shsodm_garage.optim.steps.homogeneous import HomogeneousStep, Subproblem
-from shsodm_garage.optim.steps.lanczos import length, to_host
+from shsodm_garage.optim.adaptive.vectors import epsilon, host, norm
+from shsodm_garage.optim.steps.homogeneous import HomogeneousStep
 from shsodm_garage.optim.steps.search import Rule
 
 C_E_RANGE = (1e-150, 1e150)
 MAX_RETRIES = 30
+K = dict(first=100, grow=1.5, win=2.0, spread=10.0, ce=1.0, debug=0)
+Outcome = tuple[HomogeneousStep | None, Status]
 
 
-def descend(
-    here: Iterate, settings: Settings, state: dict[str, Any]
-) -> tuple[HomogeneousStep | None, Status]:
+@np.errstate(all="ignore")  # Trial points overflow, and what comes of them is tested.
+def advance(here: Iterate, settings: Settings, state: State, c_e: float | None = None) -> Outcome:
     """One step from `here`, if any lowers the loss, and the stopping test's verdict on `here`.
 
-    `state` carries plain values from one call to the next, so that a `state_dict` can hold them:
-
-        loss, c_e       the loss after the last step, and the C_e that it took
-        relief          the factor that C_e has earned, if the loss stays the same
-        flat, still     the last step changed the loss, or x, by no more than rounding
-        held_back       it was flat only because C_e is high
-        searched        negative curvature has been looked for, since g was last large
-        near            at the last look, Newton's step was within rounding
-        final_slope     ‖g‖ where the precision ran out
+    Where the products are not finite, as a norm's are at 0, or an operation has no second
+    derivative, differences of gradients stand in for them.
     """
-    models = Models(here, settings, state)
-    slope, gtol = models.slope, models.gtol
+    if here.is_new or state.first_loss is None:
+        state.first_loss = here.loss
+    if not state.by_differences and state.iteration.bit_count() <= 1 and here.is_opaque():
+        state.by_differences = differences.contradict(here)
+
+    def take(here: Iterate) -> Outcome:
+        models = Models(here, settings, state)
+        return _descend(models) if c_e is None else _fixed_step(models, c_e)
+
+    if not state.by_differences:
+        with suppress(NotFiniteError, NotImplementedError):
+            return take(here)
+    return take(replace(here, hvp=differences.stand_ins(here)[0]))
+
+
+def _descend(models: Models) -> Outcome:
+    here, state, slope = models.here, models.state, models.slope
     if here.is_new:
-        state.pop("best_loss", None)
-    elif state.get("final_slope") == slope:
+        state.best_loss = None
+    elif state.final_slope == slope:
         return None, Status.PRECISION
-    elif "c_e" in state:
-        state["c_e"] *= state.get("relief", 1.0)
-    state.update(loss=here.loss, final_slope=None, relief=1.0)
-    idle = idle_steps(state, here.loss, slope, here.rounding)
-    stuck, small = slope == 0 or idle >= PATIENCE, slope <= gtol
+    elif state.c_e:
+        state.c_e *= state.relief
+    count_idle_steps(state, here, slope)
+    stuck, small = slope == 0 or state.idle >= PATIENCE, slope <= models.gtol
+    doubted = small and slope > 0 and models.settings.gtol is None and not state.searched
+    if doubted := doubted and not is_near_minimum(models, 1e-7):
+        # The gradient is small only in these units. Ask for a smaller one, and try other units.
+        state.first_slope, state.next_scaling, small = 1e5 * slope, 0, False
+    stopped = stuck or (state.still and not state.held_back)
+    near = stopped and not small and is_near_minimum(models, here.eps ** (1 if stuck else 2))
+    state.loss, state.final_slope, state.relief, state.still = here.loss, None, 1.0, False
 
     # What is grown from g is blind to the hard case. Look for it when g has no more to offer.
-    if stuck or (small and not state.get("searched")):
-        saddle = models.negative_curvature()
-        if saddle and (step := _escape(here, saddle, settings, state)):
-            _start_afresh(state)
-            return step, Status.RUNNING
-        state["searched"] = True
-        if small:
-            return None, Status.CONVERGED
-        if state.get("near"):
-            state["final_slope"] = slope
-            return None, Status.PRECISION
-        _start_afresh(state)  # For the caller who goes on regardless.
-        return None, Status.STALLED
-    if slope > 100 * gtol:  # A gradient that hovers about gtol does not earn a search at each dip.
-        state["searched"] = False
+    if stuck or near or (small and not state.searched):
+        step = _escape(models)
+        if not step and (small or near):
+            state.searched, state.final_slope = True, None if small else slope
+            return None, Status.CONVERGED if small else Status.PRECISION
+        state.c_e = state.sizes = state.best_loss = None  # The run may go on from here, afresh.
+        state.searched = state.held_back = state.flat = False
+        return step, Status.RUNNING if step else Status.STALLED
+    if slope > 100 * models.gtol:  # A gradient that hovers about gtol earns no search at each dip.
+        state.searched = False
 
-    if idle == PATIENCE - 2 and not state.get("held_back"):
-        state.pop("memory", None)  # A stale preconditioner may be what is in the way.
-    last_try = idle == PATIENCE - 1
-    model = models.for_descent(last_try)
-    if model and last_try:
-        state["near"] = is_near_minimum(model, here, state["first_slope"])
-    step = _adapt(here, model, settings, state) if model else None
+    if state.idle == PATIENCE - 2 and not state.held_back:
+        state.memory, state.next_scaling = None, 0  # Either may be what is in the way.
+    step = _adapt(models, state)
+    if not (models.is_small or models.settings.radius or models.settings.tol or here.is_new):
+        step = _rescaled(models, step)
     return step, Status.CONVERGED if small else Status.RUNNING
 
 
-def judge_last_step(here: Iterate, state: dict[str, Any]) -> None:
-    """A step always looks good on the batch that it was fitted to. So let the next one judge it."""
-    if "c_e" in state:
-        state["c_e"] *= 0.7 if here.loss < here.loss_at(state["previous"]) else 1.5
-
-
-def fixed_step(
-    here: Iterate, settings: Settings, state: dict[str, Any], c_e: float
-) -> tuple[HomogeneousStep, Status]:
+def _fixed_step(models: Models, c_e: float) -> Outcome:
     """Algorithm 3's step, and the stopping test's verdict, which changes nothing."""
-    models = Models(here, settings, state)
-    model = models.exact()
-    step = model.solve(Rule(c_e, radius=settings.radius))
+    here, state = models.here, models.state
+    step = models.exact().solve(Rule(c_e, radius=models.settings.radius))
     # θ is at least the negative curvature, and without any it is at most √(C_e‖g‖).
-    if models.slope <= models.gtol and step.theta <= 2 * math.sqrt(c_e * models.gtol):
+    small = models.slope <= models.gtol and step.theta <= 2 * math.sqrt(c_e * models.gtol)
+    if small and (models.settings.gtol is not None or is_near_minimum(models, 1e-7)):
         return step, Status.CONVERGED
-    short = step.norm <= math.sqrt(here.accuracy) * (1 + length(here.point))
+    short = step.norm <= math.sqrt(here.eps) * (1 + norm(here.point))
     if not short and step.decrease > here.rounding:  # No records are due from minibatches.
-        state.pop("best_loss", None)
-    state["still"] = here.is_negligible(step.direction)
-    if idle_steps(state, here.loss, models.slope, here.rounding) < PATIENCE:
+        state.best_loss = None
+    state.still = is_negligible(step.direction, here.point)
+    count_idle_steps(state, here, models.slope)
+    if state.idle < PATIENCE:
         return step, Status.RUNNING
-    near = is_near_minimum(model, here, state["first_slope"])
-    return step, Status.PRECISION if near else Status.STALLED
+    return step, Status.PRECISION if is_near_minimum(models, here.eps) else Status.STALLED
 
 
-def _adapt(
-    here: Iterate, model: Subspace | Subproblem, settings: Settings, state: dict[str, Any]
-) -> HomogeneousStep | None:
+def _adapt(models: Models, state: State) -> HomogeneousStep | None:
     """Raise C_e until the loss falls as the model says, and lower it when the model is good."""
-    c_e = min(max(state["c_e"], C_E_RANGE[0]), C_E_RANGE[1])
-    state.update(held_back=False, flat=False)
+    here, radius, rounding = models.here, models.settings.radius, models.here.rounding
+    model = models.for_descent(state, thorough=state.idle == PATIENCE - 1)
+    if not model:
+        return None
+    c_e = min(max(state.c_e or 0.0, C_E_RANGE[0]), C_E_RANGE[1])
+    state.held_back = state.flat = False
+    state.products += model.hvp_count
+    ceiling = math.inf if here.is_new or here.tilt is not None else state.first_loss
     for retry in range(MAX_RETRIES):
-        step = model.solve(Rule(c_e, radius=settings.radius))
+        step = model.solve(Rule(c_e, radius=radius))
         cubic = c_e * step.norm * step.norm * step.norm / 3
         loss, fall = here.trial(step.direction)
-        if isinstance(model, Subspace) and step.decrease > here.rounding:
-            step, loss, fall = _corrected(here, model, step, loss, fall, settings)
-        if math.isfinite(fall) and fall + here.rounding >= 0.1 * (step.decrease - cubic):
+        if isinstance(model, Subspace) and step.decrease > rounding and not radius:
+            step, loss, fall = _corrected(here, model, step, loss, fall)
+        if -math.inf < loss <= ceiling and fall + rounding >= 0.1 * (step.decrease - cubic):
             break
         c_e = min(c_e * (4.0 if retry < 4 else 32.0), C_E_RANGE[1])
     else:
-        state["c_e"] = c_e
+        state.c_e = c_e
         return None
 
-    eps = torch.finfo(here.point.dtype).eps
-    state.update(c_e=c_e, loss=loss, flat=fall <= here.rounding)
-    if fall + here.rounding > 0.9 * (step.decrease - cubic):
+    state.c_e, state.loss, state.flat = c_e, loss, fall <= rounding
+    if fall + rounding > 0.9 * (step.decrease - cubic):
         # C_e falls only while it shortens the step, or rounding in g would come to move x far.
-        binds = step.theta > math.sqrt(eps) * max(-step.ritz_min, step.ritz_max)
-        if state["flat"]:
-            state["held_back"] = binds and not retry and c_e > C_E_RANGE[0]
-            state["relief"] = 0.1 if binds else 1.0
+        binds = step.theta > math.sqrt(epsilon(here.point)) * max(-step.ritz_min, step.ritz_max)
+        if state.flat:
+            state.held_back = binds and not retry and c_e > C_E_RANGE[0]
+            state.relief = 0.1 if binds else 1.0
         elif cubic > 1e-4 * step.decrease:
             # Towards the C_e that would have predicted this fall exactly.
-            state["relief"] = min(max(abs(step.decrease - fall) / cubic, 0.1), 0.4)
-    state["still"] = here.is_negligible(step.direction)
-    return replace(step, norm=length(step.direction)) if settings.is_small(here.point) else step
+            state.relief = min(max(abs(step.decrease - fall) / cubic, 0.1), 0.4)
+    # A loss that tends to 0 with x is never lost in rounding, so it is followed only so far.
+    spent = abs(loss) < here.eps**2 * min(1.0, state.first_loss - loss)
+    state.still = spent or is_negligible(step.direction, here.point)
+    return step
+
+
+def _rescaled(models: Models, step: HomogeneousStep | None) -> HomogeneousStep | None:
+    """Now and then, take the step again in units that balance H. Keep them if it goes further.
+
+    Such units cure a badly scaled problem, but mislead where the curvature changes fast.
+    """
+    here, state = models.here, models.state
+    if state.products < state.next_scaling:
+        return step
+    state.next_scaling = int(K["grow"] * state.products) + K["first"]
+    change = models.scale / (1.0 if state.scale is None else state.scale)
+    if change.max() < K["spread"] * change.min():
+        return step
+    rival = replace(state, scale=models.scale, memory=None, c_e=None, loss=here.loss, relief=1.0)
+    if step and K["ce"]:
+        rival.c_e = K["ce"] * state.c_e * (step.norm / norm(step.direction / models.scale)) ** 3
+    other = _adapt(models, rival)
+    if K["debug"]: print(state.iteration, state.products, here.loss, here.loss - state.loss, here.loss - rival.loss, change.max()/change.min())
+    if here.loss - rival.loss <= K["win"] * (here.loss - state.loss) + here.rounding:
+        return step
+    vars(state).update(vars(rival))
+    return other
 
 
 def _corrected(
-    here: Iterate,
-    model: Subspace,
-    step: HomogeneousStep,
-    loss: float,
-    fall: float,
-    settings: Settings,
+    here: Iterate, model: Subspace, step: HomogeneousStep, loss: float, fall: float
 ) -> tuple[HomogeneousStep, float, float]:
     """A straight step climbs the side of a curved valley. One more gradient leads back down.
 
     That pays even after a good step: off the floor, H overstates the curvature along the valley.
     """
-    if not here.gradient_at or not step.converged or settings.radius or not math.isfinite(fall):
+    if here.is_new or here.tilt is not None or not step.converged or not math.isfinite(fall):
         return step, loss, fall
     across = model.curvatures > 100 * (step.theta + step.decrease / step.norm / step.norm)
-    if not across.any():
+    if not across[-1]:
         return step, loss, fall
-    with np.errstate(all="ignore"):
-        slopes = to_host(here.gradient_at(here.point + step.direction)) @ model.mix
-        back = np.where(across, -slopes / model.curvatures, 0.0)
+    slopes = host(here.gradient_at(here.point + step.direction)) @ model.mix
+    back = np.where(across, -slopes / model.curvatures, 0.0)
     if math.hypot(*back) < step.norm / 2:
         direction = step.direction + model.lift(back)
         new_loss, new_fall = here.trial(direction)
@@ -160,23 +190,19 @@ def _corrected(
     return step, loss, fall
 
 
-def _escape(
-    here: Iterate, saddle: Subspace, settings: Settings, state: dict[str, Any]
-) -> HomogeneousStep | None:
+def _escape(models: Models) -> HomogeneousStep | None:
     """A step along negative curvature, if there is one that the loss bears out."""
-    c_e = -saddle.curvatures[0] / max(1.0, length(here.point))
+    here, saddle = models.here, models.negative_curvature()
+    if not saddle:
+        return None
+    c_e = float(-saddle.curvatures[0]) / max(1.0, norm(here.point))
     for _ in range(MAX_RETRIES):
-        step = saddle.solve(Rule(max(float(c_e), C_E_RANGE[0]), radius=settings.radius))
+        step = saddle.solve(Rule(max(c_e, C_E_RANGE[0]), radius=models.settings.radius))
         if step.decrease <= here.rounding:
             break
         loss, fall = here.trial(step.direction)
         if here.rounding + 0.1 * step.decrease < fall < math.inf:
-            state["loss"] = loss
+            models.state.loss = loss
             return step
         c_e *= 4
     return None
-
-
-def _start_afresh(state: dict[str, Any]) -> None:
-    for key in ("c_e", "sizes", "best_loss", "searched", "held_back", "flat", "near"):
-        state.pop(key, None)

@@ -1,133 +1,97 @@
-"""What one iteration knows of the loss, and which model it builds from that."""
+"""The quadratic models that one iteration can build, in a small problem and in a large one."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from shsodm_garage.checks import check_count, check_finite, check_not_negative, check_positive
+from shsodm_garage.checks import NotFiniteError
 from shsodm_garage.optim.adaptive import conjugate, dense
 from shsodm_garage.optim.adaptive.preconditioner import Preconditioner
+from shsodm_garage.optim.adaptive.scaling import equilibrate, scaled
+from shsodm_garage.optim.adaptive.state import Iterate, Settings, State
 from shsodm_garage.optim.adaptive.subspace import Subspace
+from shsodm_garage.optim.adaptive.vectors import host, library, like, norm
 from shsodm_garage.optim.steps.homogeneous import Subproblem
-from shsodm_garage.optim.steps.lanczos import Operator, length
-
-
-@dataclass(frozen=True)
-class Settings:
-    """The options of `HSODM` that hold for all the parameters together."""
-
-    radius: float | None = None
-    max_steps: int | None = 200
-    tol: float | None = None
-    gtol: float | None = None
-
-    def __post_init__(self) -> None:
-        check_positive(radius=self.radius, tol=self.tol)
-        check_count(max_steps=self.max_steps)
-        check_not_negative(gtol=self.gtol)
-
-    def is_small(self, point: Tensor) -> bool:
-        """Whether to form the whole Hessian."""
-        return len(point) <= min(dense.MAX_SIZE, self.max_steps or math.inf)
-
-    def gradient_tolerance(self, point: Tensor, first_slope: float) -> float:
-        if self.gtol is not None:
-            return self.gtol
-        return 0.0 if self.is_small(point) else 1e-6 * min(1.0, first_slope)
-
-
-@dataclass
-class Iterate:
-    """A point, and the loss around it.
-
-    Attributes:
-        rounding: The least change of the loss that means anything.
-        accuracy: The relative accuracy of the derivatives.
-        loss_at: The loss at another point. It may be NaN.
-        gradient_at: The gradient at another point, where the loss is the same from step to step.
-        is_new: Whether this loss is not the one that the last step lowered, as with minibatches.
-        tilt: What `gradient` has in addition to this loss's own, under variance reduction.
-    """
-
-    point: Tensor
-    loss: float
-    gradient: Tensor
-    hvp: Operator
-    rounding: float
-    accuracy: float
-    loss_at: Callable[[Tensor], float]
-    gradient_at: Operator | None = None
-    is_new: bool = False
-    tilt: Tensor | None = None
-
-    def trial(self, direction: Tensor) -> tuple[float, float]:
-        """The loss after a step, and the fall to hold against the model's."""
-        if not math.isfinite(float(direction.sum())):
-            return math.nan, math.nan
-        loss = self.loss_at(self.point + direction)
-        return loss, self.loss - loss - (0.0 if self.tilt is None else float(self.tilt @ direction))
-
-    def is_negligible(self, direction: Tensor) -> bool:
-        eps = torch.finfo(direction.dtype).eps
-        return float((direction / self.point.abs().add_(eps)).abs_().max()) <= eps
 
 
 class Models:
     """Builds the subproblems at one iterate."""
 
-    def __init__(self, here: Iterate, settings: Settings, state: dict[str, Any]) -> None:
-        self._here, self._settings, self._state = here, settings, state
+    def __init__(self, here: Iterate, settings: Settings, state: State) -> None:
+        self.here, self.settings, self.state = here, settings, state
         self._limit = settings.max_steps or 10 * len(here.point)
-        self.slope = length(here.gradient)
+        self.is_small = len(here.point) <= min(dense.MAX_SIZE, self._limit)
+        self.slope = norm(here.gradient)
         if not math.isfinite(self.slope):
-            check_finite("the gradient", here.gradient)
-        state["first_slope"] = state.get("first_slope") or self.slope
-        self.gtol = settings.gradient_tolerance(here.point, state["first_slope"])
+            raise NotFiniteError("the gradient is not finite")
+        state.first_slope = state.first_slope or self.slope
+        default = 0.0 if self.is_small else 1e-6 * min(1.0, state.first_slope)
+        self.gtol = default if settings.gtol is None else settings.gtol
 
-    def for_descent(self, last_try: bool) -> Subspace | Subproblem | None:
-        """The model for an ordinary step. On the last try it reaches to Newton's, for any C_e."""
-        here, settings, state = self._here, self._settings, self._state
-        if settings.is_small(here.point) and settings.tol is None:
-            hessian = dense.full_hessian(here.hvp, here.gradient)
-            sizes = dense.typical_sizes(here.point, here.gradient, hessian, state.get("sizes"))
-            state["sizes"] = sizes.tolist()
+    @cached_property
+    def _hessian(self) -> np.ndarray:
+        return dense.full_hessian(self.here.hvp, self.here.point)
+
+    @cached_property
+    def scale(self) -> Tensor:
+        """Units that balance the Hessian here, whatever units the user chose."""
+        point, state = self.here.point, self.state
+        hvp = like(point, self._hessian).__matmul__ if self.is_small else self.here.hvp
+        return equilibrate(hvp, point, state.scale, state.iteration)
+
+    def for_descent(self, state: State, thorough: bool) -> Subspace | Subproblem | None:
+        """The model for an ordinary step. If `thorough` it reaches to Newton's, for any C_e."""
+        here, settings = self.here, self.settings
+        if self.is_small and settings.tol is None:
+            sizes = dense.typical_sizes(here.point, here.gradient, self._hessian, state.sizes)
+            state.sizes = sizes.tolist()
             sizes = np.ones_like(sizes) if settings.radius else sizes
-            model = dense.whole_space(here.gradient, hessian, sizes)
-            state.setdefault("c_e", 30 * math.hypot(*model.gradient))  # A fifth of x, or less.
+            model = dense.whole_space(here.gradient, self._hessian, sizes)
+            state.c_e = state.c_e or 30 * math.hypot(*model.gradient)  # A fifth of x, or less.
             return model
-        if "c_e" not in state:  # The first step is no longer than x, in any unit of the loss.
-            reach = max(1.0, length(here.point))
-            state["c_e"] = self.slope / reach / reach
+        if not state.c_e:  # The first step is no longer than x, in any unit of the loss.
+            unit = 1.0 if state.scale is None else state.scale
+            reach = max(1.0, norm(here.point / unit))
+            state.c_e = norm(here.gradient * unit) / reach / reach
         if settings.tol is not None:
             return self.exact()
-        c_e, thorough = (0.0, True) if last_try else (state["c_e"], state.get("flat", False))
-        for _ in range(2):
-            preconditioner = Preconditioner(state.setdefault("memory", {}), here.gradient)
-            legs = conjugate.descent_subspace(
-                here.gradient, self.slope, here.hvp, preconditioner, c_e, self._limit, thorough
-            )
-            if legs:
-                return legs
-            del state["memory"]  # Rounding has spoilt it.
-        return None
+        c_e = 0.0 if thorough else state.c_e
+        tolerance = 0.01 if thorough or state.flat else here.forcing
+        if state.memory and state.memory.s.dtype == here.point.dtype:
+            if path := self._path(state.scale, state.memory, c_e, tolerance):
+                return path
+        state.memory = Preconditioner.empty(here.point)  # There is none, or rounding spoilt it.
+        return self._path(state.scale, state.memory, c_e, tolerance)
 
     def exact(self) -> Subproblem:
-        here, settings, seed = self._here, self._settings, self._state["iteration"]
-        return Subproblem(
-            here.gradient, here.hvp, None, settings.max_steps, settings.tol, seed=seed
-        )
+        """The paper's subproblem, in the Euclidean norm."""
+        here, settings, seed = self.here, self.settings, self.state.iteration
+        return Subproblem(here.gradient, here.hvp, None, settings.max_steps, settings.tol, seed=seed)
+
+    def newton(self) -> Subspace | None:
+        """A model that holds Newton's step, and does not depend on the variables' units."""
+        if self.is_small:
+            return dense.whole_space(self.here.gradient, self._hessian, host(self.scale))
+        return self._path(self.scale, Preconditioner.empty(self.scale), 0.0, 0.01)
 
     def negative_curvature(self) -> Subspace | None:
-        here = self._here
-        if not self._settings.is_small(here.point):
-            return conjugate.negative_curvature(
-                here.gradient, here.hvp, self.gtol, self._limit, self._state["iteration"]
-            )
-        hessian = dense.full_hessian(here.hvp, here.gradient)
-        model = dense.whole_space(here.gradient, hessian, np.ones(len(hessian)))
-        return model if model.curvatures[0] < -self.gtol else None
+        """A model with curvature below −gtol. A user's gtol or radius is in the user's units."""
+        here, settings, seed = self.here, self.settings, self.state.iteration
+        own = settings.gtol or settings.radius
+        scale = library(here.point).ones_like(here.point) if own else self.scale
+        if self.is_small:
+            whole = dense.whole_space(here.gradient, self._hessian, host(scale))
+            return whole if whole.curvatures[0] < -self.gtol else None
+        gradient, hvp = scale * here.gradient, scaled(here.hvp, scale)
+        model = conjugate.negative_curvature(gradient, hvp, self.gtol, self._limit, seed)
+        return model and model.stretched(scale)
+
+    def _path(
+        self, scale: Tensor | None, memory: Preconditioner, c_e: float, tolerance: float
+    ) -> Subspace | None:
+        gradient = self.here.gradient if scale is None else scale * self.here.gradient
+        hvp = scaled(self.here.hvp, scale)
+        model = conjugate.descent_subspace(gradient, hvp, memory, c_e, self._limit, tolerance)
+        return model if scale is None else model and model.stretched(scale)

@@ -1,16 +1,14 @@
-"""When a run is over, and why."""
+"""When a run is over, and the evidence for it, which holds in any units."""
 
 import math
 from enum import StrEnum
-from typing import Any
 
 import numpy as np
+from torch import Tensor
 
-from shsodm_garage.optim.adaptive.models import Iterate
-from shsodm_garage.optim.adaptive.subspace import Subspace
-from shsodm_garage.optim.steps.homogeneous import Subproblem
-from shsodm_garage.optim.steps.lanczos import length
-from shsodm_garage.optim.steps.search import Rule
+from shsodm_garage.optim.adaptive.models import Models
+from shsodm_garage.optim.adaptive.state import Iterate, State
+from shsodm_garage.optim.adaptive.vectors import epsilon, norm
 
 PATIENCE = 5  # Steps without progress.
 
@@ -20,34 +18,67 @@ class Status(StrEnum):
 
     RUNNING = "running"
     CONVERGED = "converged"  # The gradient's norm is within `gtol`.
-    PRECISION = "precision"  # No more progress, and the model agrees that rounding is the cause.
+    PRECISION = "precision"  # No more progress, and the loss shows that rounding is the cause.
     STALLED = "stalled"  # No more progress, though the model promises some.
 
 
-def idle_steps(state: dict[str, Any], loss: float, slope: float, rounding: float) -> int:
+def count_idle_steps(state: State, here: Iterate, slope: float) -> None:
     """Count the steps since the loss or the gradient's norm last set a record.
 
     The gradient goes on falling long after the loss is flat to rounding.
     """
-    moved = not state.pop("still", False)
-    if "best_loss" not in state or (moved and loss < state["best_loss"] - rounding):
-        state.update(best_loss=loss, best_slope=slope, idle=0)
-    elif moved and slope < 0.9 * state["best_slope"]:
-        state.update(best_slope=slope, idle=0)
-    elif not state.get("held_back"):
-        state["idle"] += 1
-    return state["idle"]
+    if state.best_loss is None or (not state.still and here.loss < state.best_loss - here.rounding):
+        state.best_loss, state.best_slope, state.idle = here.loss, slope, 0
+    elif not state.still and slope < 0.9 * state.best_slope:
+        state.best_slope, state.idle = slope, 0
+    elif not state.held_back:
+        state.idle += 1
 
 
-def is_near_minimum(model: Subspace | Subproblem, here: Iterate, first_slope: float) -> bool:
-    """Whether Newton's step would change only the later half of the digits, of f or of x."""
-    digits, size = math.sqrt(here.accuracy), 1 + length(here.point)
-    # A loss that tends to 0 keeps the rounding of the terms that cancel in it.
-    slight = max(digits * abs(here.loss), here.accuracy * min(1.0, first_slope))
-    if isinstance(model, Subproblem):
-        step = model.solve(Rule(radius=size))
-        return step.decrease <= slight or step.norm <= digits * size
-    with np.errstate(all="ignore"):
-        newton = np.where(model.gradient == 0, 0.0, model.gradient / abs(model.curvatures))
-        fall, norm = float(newton @ model.gradient), float(model.lift(newton).norm())
-    return fall <= slight or norm <= digits * size
+def is_negligible(direction: Tensor, point: Tensor) -> bool:
+    eps = epsilon(point)
+    return float(abs(direction / (abs(point) + eps)).max()) <= eps
+
+
+def is_near_minimum(models: Models, share: float) -> bool:
+    """Whether the fall that Newton's step promises, gᵀ|H|⁻¹g, is too slight to pursue.
+
+    It is if the loss's own rounding hides it. Otherwise the loss must rise on both sides as the
+    model says, which it does not beside a pole, and the promise must be one of these:
+
+    - within `share` of the fall so far, or of 1 if that is less;
+    - no more than rounding x, or the intervals of the differences, would cause;
+    - hidden by measured noise, which is small enough to be the rounding of terms that cancel.
+    """
+    here, scale = models.here, models.scale
+    if not (model := models.newton()):
+        return False
+    newton = np.where(model.gradient == 0, 0.0, -model.gradient / abs(model.curvatures))
+    promise, stiffness = -float(newton @ model.gradient), abs(model.curvatures).max()
+    if promise <= 10 * here.rounding:
+        return True
+    fallen = (models.state.first_loss or 0.0) - here.loss
+    blur = 100 * here.eps * here.point if here.intervals is None else here.intervals / 10
+    blurred, terms = (stiffness * np.square(norm(x / scale)) for x in (blur, here.point))
+    explained = promise <= max(share * min(1.0, fallen), blurred) or (
+        promise <= max(1e-6 * max(fallen, abs(here.loss)), here.eps * terms)
+        and _noise(here, model.lift(newton)) >= promise
+    )
+    steepest = scale * (scale * here.gradient / models.slope)
+    return explained and _rises(here, steepest, max(promise, blurred / 1e3))
+
+
+def _noise(here: Iterate, step: Tensor) -> float:
+    """A sixth difference along the step, in which all that is smooth cancels."""
+    falls = [here.trial(step * k / 8)[1] for k in range(-3, 4)]
+    return 3 * abs(np.diff(falls, 6)[0]) if len(set(falls)) > 3 else math.inf
+
+
+def _rises(here: Iterate, direction: Tensor, promise: float) -> bool:
+    """Whether the loss bears out the curvature on both sides, at any distance that shows it."""
+    curvature = float(direction @ here.hvp(direction))
+    for rise in promise * np.logspace(3, 23, 11) if curvature > 0 else ():
+        step = math.sqrt(2 * rise / curvature) * direction
+        if all(-here.trial(side)[1] >= 0.1 * rise for side in (step, -step)):
+            return True
+    return False

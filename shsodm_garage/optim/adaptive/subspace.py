@@ -2,11 +2,12 @@
 
 import math
 import sys
+from typing import Self
 
 import numpy as np
-import torch
 from torch import Tensor
 
+from shsodm_garage.optim.adaptive.vectors import like
 from shsodm_garage.optim.steps.homogeneous import HomogeneousStep
 from shsodm_garage.optim.steps.search import Rule
 
@@ -34,8 +35,12 @@ class Subspace:
         self.curvatures, self.gradient = curvatures, slopes @ mix
 
     def lift(self, coordinates: np.ndarray) -> Tensor:
-        weights = torch.from_numpy(self.mix @ coordinates).to(self.rows.dtype)
-        return weights.to(self.rows.device) @ self.rows
+        return like(self.rows, self.mix @ coordinates) @ self.rows
+
+    def stretched(self, scale: Tensor) -> Self:
+        """For a model that was built in the variables x / scale, make its steps those of x."""
+        self.rows = self.rows * scale
+        return self
 
     def solve(self, rule: Rule) -> HomogeneousStep:
         assert rule.c_e

@@ -1,0 +1,122 @@
+"""Finite differences, at intervals that are measured and not assumed.
+
+A good interval depends on a variable's unit, on its origin and on the function's precision, and
+none of them is known. But a quotient is right just where it does not depend on the interval.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from torch import Tensor
+
+from shsodm_garage.optim.adaptive.state import DOMAIN_ERRORS, Iterate
+from shsodm_garage.optim.adaptive.vectors import epsilon, host, like, norm, random_like
+from shsodm_garage.optim.steps.lanczos import Operator
+
+RATIO = 7.3  # Of successive intervals. It is not round, so that rounding errors do not repeat.
+AGREEMENT = 1e-7
+
+
+def central_gradient(loss_at: Callable[[Tensor], float], point: Tensor, intervals: Tensor) -> Tensor:
+    """The gradient from 2n values. It is NaN if one of them is outside the domain."""
+    slopes = []
+    for index, interval in enumerate(intervals.tolist()):
+        above, below = point + 0, point + 0
+        above[index] += interval
+        below[index] -= interval
+        try:
+            slopes.append((loss_at(above) - loss_at(below)) / (above[index] - below[index]))
+        except DOMAIN_ERRORS:
+            slopes.append(math.nan)
+    return like(point, slopes)
+
+
+def products(gradient_at: Operator, point: Tensor, gradient: Tensor, intervals: Tensor) -> Operator:
+    """H·v by a forward difference that moves no variable by more than its interval."""
+
+    def hvp(vector: Tensor) -> Tensor:
+        reach = float(abs(vector / intervals).max()) or 1.0
+        return (gradient_at(point + vector / reach) - gradient) * reach
+
+    return hvp
+
+
+def stand_ins(here: Iterate) -> list[Operator]:
+    """Products from the gradients around `here`, at the best intervals and at the next best."""
+    around = here.gradient_at, here.point, here.gradient_at(here.point)
+    intervals = intervals_for_products(*around)
+    return [products(*around, factor * intervals) for factor in (1.0, RATIO)]
+
+
+def contradict(here: Iterate) -> bool:
+    """Whether two differences agree far better with each other than with `here.hvp`."""
+    vector = random_like(here.point, 0)
+    fine, coarse = (hvp(vector) for hvp in stand_ins(here))
+    doubt = 10 * norm(fine - coarse) + math.sqrt(here.eps) * norm(fine)
+    return norm(here.hvp(vector) - fine) > doubt
+
+
+def intervals_for_products(gradient_at: Operator, point: Tensor, gradient: Tensor) -> Tensor:
+    """One search serves all the variables of like size, unless there are only a few."""
+    sizes = abs(host(point))
+    groups = np.floor(np.log10(sizes) / 3) if len(sizes) > 24 else np.arange(len(sizes))
+    sizes, signs = np.where(sizes > 0, sizes, 1.0), np.sign(host(random_like(point, 0)))
+
+    def change(direction: Tensor, step: float) -> Tensor:
+        return gradient_at(point + step * direction) - gradient
+
+    for members in (groups == group for group in np.unique(groups)):
+        largest = sizes[members].max()
+        direction = like(point, members * signs * sizes / largest)
+        step, _ = _search(partial(change, direction), 1, 1e-3, largest, norm(gradient), point)
+        sizes[members] *= step / largest
+    return like(point, sizes)
+
+
+def intervals_for_gradients(loss_at: Callable[[Tensor], float], point: Tensor, loss: float) -> Tensor:
+    """Each variable's is searched for on the second difference, which a minimum does not cancel."""
+
+    def change(index: int, step: float) -> Tensor:
+        move = like(point, step * (np.arange(len(point)) == index))
+        return like(point, [loss_at(point + move) - 2 * loss + loss_at(point - move)])
+
+    found = [
+        _search(partial(change, index), 2, 1e-2, abs(x) or 1.0, abs(loss), point)
+        for index, x in enumerate(point.tolist())
+    ]
+    # At a precision of ε the second difference is best at ε^(1/4), to ε^(1/2). The first, ε^(1/3).
+    return like(point, [step * max(error, 1e-12) ** (1 / 6) for step, error in found])
+
+
+def _search(
+    change: Callable[[float], Tensor], order: int, share: float, size: float, base: float, x: Tensor
+) -> tuple[float, float]:
+    """The interval h at which change(h) / h^order best agrees with the next, and its error.
+
+    It walks down from share · size and then up. If nothing agrees, the function has no curvature
+    here, and any fair interval will do.
+    """
+
+    def measure(step: float) -> Tensor:
+        try:
+            return change(step)
+        except DOMAIN_ERRORS:
+            return like(x, [math.nan])
+
+    best, least, first = share * max(size, 1.0), 0.1, measure(share * size)
+    for factor in (1 / RATIO, RATIO):
+        step, last = share * size, first
+        while least > AGREEMENT and (4 * epsilon(x) * size if size != 1 else 1e-25) < step < 1e12 * max(size, 1.0):
+            now = measure(step * factor)
+            error = norm(now / factor**order - last) / (norm(last) or math.nan)
+            if error < least:
+                best, least = min(step, step * factor), error
+            elif least < 0.1:
+                break
+            step, last = step * factor, now
+            lost, ample = not now.any(), step > max(size, 1.0) and not norm(now) <= 1e-6 * base
+            if lost if factor < 1 else ample:
+                break
+    return best, least
