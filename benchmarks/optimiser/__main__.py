@@ -6,15 +6,23 @@ from pathlib import Path
 
 import matplotlib
 
-from benchmarks.optimiser import classic, nist, profiles, scale, solvers, training, tuning
+from benchmarks.optimiser import classic, nist, profiles, scale, solvers, sums, training, tuning
 from shsodm_garage.report.figures import STYLE
 from shsodm_garage.runs import machine
+
+
+def cutest() -> None:
+    from benchmarks.optimiser import cutest  # It alone needs CasADi.
+
+    cutest.main()
 
 
 def main() -> None:
     parts = {
         "tuning": tuning.main,
         "classic": profiles.main,
+        "cutest": cutest,
+        "sums": sums.main,
         "networks": training.full_batch,
         "minibatches": training.minibatches,
         "scale": scale.main,

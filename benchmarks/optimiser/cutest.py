@@ -123,10 +123,14 @@ def main() -> None:
         for p, said, row in zip(chosen, verdicts, costs, strict=True)
     ]
     caption = f"Work / CPU seconds to ‖g‖ < {GTOL:g}, and HSODM's verdict at its defaults."
-    save_table("optimiser-cutest-problems", Table(caption, ["Problem", "n", "Verdict", *OPTIONS], rows))
+    save_table(
+        "optimiser-cutest-problems", Table(caption, ["Problem", "n", "Verdict", *OPTIONS], rows)
+    )
     successes = sum(said in ("converged", "precision", "false success") for said in verdicts)
     caption = (
         f"{len(chosen)} held-out problems. At its defaults HSODM reported {successes} successes, "
         f"{verdicts.count('false success')} of them false."
     )
-    save_table("optimiser-cutest", Table(caption, ["Solver", "Solved", "Work", "CPU time"], summary(costs)))
+    save_table(
+        "optimiser-cutest", Table(caption, ["Solver", "Solved", "Work", "CPU time"], summary(costs))
+    )

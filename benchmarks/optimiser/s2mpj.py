@@ -25,6 +25,7 @@ LONGEST = 50_000  # Operations in the objective.
 CACHE = ROOT / "build" / "cutest"
 # Faults were known on these before the samples were drawn, so their families are for tuning.
 KNOWN = ("SBRY", "SSBR", "BRYB", "SCUR", "CURL", "SPIN", "SNAI")
+SLOW = ("DIAMON", "DMN", "FBRAIN")  # Fits to thousands of points, which take long to set up.
 
 
 class Problem(NamedTuple):
@@ -57,7 +58,8 @@ def catalogue() -> dict[str, list[int]]:
         if row["argins"].replace(" ", "").isdigit():
             pairs = zip(row["dims"].split(), row["argins"].split(), strict=False)
             sizes |= {int(size): [int(argument)] for size, argument in pairs}
-        if within := [size for size in sizes if size <= LARGEST]:
+        within = [size for size in sizes if size <= LARGEST]
+        if within and not row["problem_name"].startswith(SLOW):
             found[row["problem_name"]] = sizes[max(within)]
     return found
 

@@ -104,7 +104,9 @@ def iterate(
 
     def result() -> OptimizeResult:
         x, slope = objective.export(here.point), objective.export(here.gradient)
-        return OptimizeResult(x=x, fun=here.loss, jac=slope, nit=state.iteration, **objective.counts)
+        return OptimizeResult(
+            x=x, fun=here.loss, jac=slope, nit=state.iteration, **objective.counts
+        )
 
     here, is_finite = visit(objective.start)
     report, reason = _reporter(callback, result), "maxiter" if is_finite else "not finite"
@@ -135,7 +137,9 @@ def iterate(
 def _objective(fun: Function, x0: Tensor | ArrayLike, args: tuple, *derivatives: Any) -> Objective:
     # SciPy's ways to approximate a derivative all give way to our own differences.
     jac, hess, hessp = (
-        None if isinstance(f, HessianUpdateStrategy) or str(f) in ("2-point", "3-point", "cs") else f
+        None
+        if isinstance(f, HessianUpdateStrategy) or str(f) in ("2-point", "3-point", "cs")
+        else f
         for f in derivatives
     )
     for name, given in {"jac": jac, "hess": hess, "hessp": hessp}.items():
@@ -169,7 +173,9 @@ def _objective(fun: Function, x0: Tensor | ArrayLike, args: tuple, *derivatives:
     return arrays
 
 
-def _reporter(callback: Function | None, result: Callable[[], OptimizeResult]) -> Callable[[], object]:
+def _reporter(
+    callback: Function | None, result: Callable[[], OptimizeResult]
+) -> Callable[[], object]:
     if callback is None:
         return lambda: None
     try:

@@ -72,7 +72,9 @@ class TorchObjective(Objective):
 
         eps = max(epsilon(point), torch.finfo(loss.dtype).eps)
         opaque = partial(has_custom_function, loss)
-        return Iterate(point, loss.item(), slope.detach(), hvp, eps, self.value, self.gradient, opaque)
+        return Iterate(
+            point, loss.item(), slope.detach(), hvp, eps, self.value, self.gradient, opaque
+        )
 
 
 class ArrayObjective(Objective):

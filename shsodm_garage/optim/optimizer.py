@@ -126,6 +126,8 @@ class HSODM(torch.optim.Optimizer):
         asked, rate = [options[key] for key in SHARED[1:]], sum(trained.rates)
         if state.asked != asked or rate > state.rate:  # More may be within reach now.
             state.best_loss = state.final_slope = None
+        if options["radius"] and state.scale is not None:  # A radius is Euclidean.
+            state.scale = state.memory = None
         state.asked, state.rate = asked, rate
         loss, here = self._iterate(trained, state, closure, hessian_closure)
 

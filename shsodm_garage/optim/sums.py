@@ -1,7 +1,7 @@
 """`minimize_sum`: Algorithm 3 on a data set, with batches that grow as their noise demands."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sized
 from dataclasses import dataclass
 from functools import lru_cache, partial
 
@@ -12,14 +12,23 @@ from torch.utils.data import Dataset, TensorDataset, default_collate
 
 from shsodm_garage.checks import check_count
 from shsodm_garage.optim.adaptive.state import Iterate, Settings, State
-from shsodm_garage.optim.autograd import evaluate, has_custom_function, moved, pull_back, read, write
+from shsodm_garage.optim.adaptive.vectors import epsilon
+from shsodm_garage.optim.autograd import (
+    evaluate,
+    has_custom_function,
+    moved,
+    pull_back,
+    read,
+    write,
+)
 from shsodm_garage.optim.closures import twice_differentiable
 from shsodm_garage.optim.groups import Trained
 from shsodm_garage.optim.minimization import iterate
 from shsodm_garage.optim.objectives import Function, Objective
 
 Data = Tensor | tuple[Tensor, ...] | Dataset
-K = dict(first=256, parts=4, theta=1.0, tau=0.3, most=4, f=0.03, r=4, debug=0)
+FIRST_BATCH, LEAST_CHUNKS = 256, 4  # The chunks' scatter measures the gradient's noise.
+GRADIENT_NOISE, HESSIAN_NOISE = 0.7, 0.2  # The most that is borne, relative to the signal.
 
 
 def minimize_sum(
@@ -38,7 +47,7 @@ def minimize_sum(
 
         minimize_sum(model.parameters(), lambda x, y: cross_entropy(model(x), y), (inputs, labels))
 
-    The gradient's batch grows whenever its noise exceeds the gradient, until it is all the data.
+    The gradient's batch grows whenever its noise nears the gradient, until it is all the data.
     The Hessian's doubles whenever it mispredicts the gradient's change along a step.
 
     Args:
@@ -84,57 +93,61 @@ class FiniteSum(Objective):
         data = data.tensors if isinstance(data, TensorDataset) else data
         self._data = (data,) if isinstance(data, Tensor) else data
         columns = self._data if isinstance(self._data, tuple) else (self._data,)
-        if not all(hasattr(c, "__getitem__") and hasattr(c, "__len__") for c in columns):
+        sizes = [
+            len(c) for c in columns if isinstance(c, Tensor | Dataset) and isinstance(c, Sized)
+        ]
+        if len(sizes) < len(columns):
             raise TypeError("data must be a tensor, a tuple of tensors or a map-style Dataset")
-        if len(sizes := {len(column) for column in columns}) != 1 or 0 in sizes:
-            raise ValueError(f"data needs one length, of at least 1, and has {sorted(sizes)}")
-        self._parameters, self._loss, self._chunk, self._size = parameters, loss, chunk, min(sizes)
+        if len(set(sizes)) != 1 or not sizes[0]:
+            raise ValueError(f"data must have one length, of at least 1, not {sizes}")
+        self._parameters, self._loss, self._chunk, self._size = parameters, loss, chunk, sizes[0]
         self._generator = torch.Generator().manual_seed(seed)
         self._order = torch.randperm(self._size, generator=self._generator)
-        self._n_g = self._n_h = min(K["first"], self._size)
+        self._n_g = self._n_h = min(FIRST_BATCH, self._size)
         self.counts, self._spent = {}, 0
         self._totals = Totals(self.start, torch.zeros_like(self.start))
         self._last: Iterate | None = None
         self._state = State()
-        self._check_mean()
+        with torch.enable_grad():
+            self._check_loss()
 
     def is_whole(self) -> bool:
+        """If it is not, the next iterate is on all the data."""
         whole, self._n_g = self._n_g == self._size, self._size
+        if not whole:
+            self._last = None
         return whole
 
     def at(self, point: Tensor, state: State) -> Iterate:
         write([parameter.data for parameter in self._parameters], point)  # Graphs stay good.
-        self._state, last = state, self._last
-        totals = self._sum(point)
-        change = totals.gradient / totals.samples - last.gradient if last and state.loss == self._value(point) else None
-        while self._n_g < self._size and (wanted := self._wanted(totals)) > self._n_g:
-            self._n_g = min(max(wanted, 2 * self._n_g), K["most"] * self._n_g, self._size)
-            self._n_g = self._size if 1.5 * self._n_g > self._size else self._n_g
-            totals = self._sum(point)
-            break
-        loss = self._value(point)
-        if loss != state.loss:  # A new batch: the records were another function's.
+        self._state, last, batch = state, self._last, self._n_g
+        gradient, self._n_g = self._gradient(point), self._next_batch(self._sum(point))
+        if self._n_g != batch or not last:  # The records were another function's.
             state.first_loss = state.best_loss = state.final_slope = None
-        hvp = self._products(point)
-        if change is not None and self._n_h < self._n_g and change.any():
-            step = point - last.point
+        loss, hvp, eps = self._value(point), self._products(point), epsilon(point)
+        if last and self._n_h < self._n_g and (step := point - last.point).any():
+            # The mean of the two ends cancels the Hessian's own change, and leaves its noise.
+            change = gradient - last.gradient
             error = change - (last.hvp(step) + hvp(step)) / 2
-            ratio = math.sqrt(abs(self._square(error) / self._square(change)))
-            if K["debug"]: print(state.iteration, self._n_g, self._n_h, round(ratio, 2), round(self._spent / self._size, 2), loss, state.products, state.c_e)
-            if ratio > K["tau"]:
+            if self._square(error) > HESSIAN_NOISE**2 * self._square(change):
                 self._n_h = min(2 * self._n_h, self._n_g)
-        eps = torch.finfo(point.dtype).eps
-        self._last = Iterate(point, loss, self._gradient(point), hvp, eps, self._value, self._gradient)
-        self._last.forcing = K['f'] and max(K['f'], self._n_h / self._n_g) * (self._n_g >= K['r'] * self._n_h)
-        self._last.is_opaque = lambda: has_custom_function(self._mean(self._order[:2]))
-        return self._last
+        here = Iterate(point, loss, self._gradient(point), hvp, eps, self._value, self._gradient)
+        here.is_opaque = lambda: has_custom_function(self._mean(self._order[:1]))
+        if self._n_g >= 4 * self._n_h:
+            here.forcing = max(0.05, self._n_h / self._n_g)
+        self._last = here
+        return here
 
-    def _wanted(self, totals: Totals) -> int:
-        """The batch at which the gradient's noise would equal the gradient, by the norm test."""
+    def _next_batch(self, totals: Totals) -> int:
+        """The norm test: grow, by 2 to 4 times, if the noise is too large beside the gradient."""
         signal = self._square(totals.gradient / totals.samples)
         variance = (totals.square - totals.samples * signal) / max(totals.chunks - 1, 1)
-        share = K["theta"] ** 2 * signal / variance if variance > 0 else 0.0
-        return math.ceil(1 / (share + 1 / self._size))
+        share = GRADIENT_NOISE**2 * signal / variance if variance > 0 and signal > 0 else 0.0
+        wanted = math.ceil(1 / (share + 1 / self._size))  # The samples are drawn without return.
+        if wanted <= self._n_g:
+            return self._n_g
+        grown = min(max(wanted, 2 * self._n_g), 4 * self._n_g)
+        return self._size if 1.5 * grown > self._size else grown
 
     def _square(self, gradient: Tensor) -> float:
         """gᵀH⁻¹g as the preconditioner has it, which is what a gradient is worth to the loss."""
@@ -154,7 +167,7 @@ class FiniteSum(Objective):
             self._totals = Totals(point, torch.zeros_like(point))
         totals, whole = self._totals, self._n_g == self._size
         in_place = whole and not totals.samples  # Then slices will do, which copy nothing.
-        width = self._chunk if whole else min(self._chunk, math.ceil(self._n_g / K["parts"]))
+        width = self._chunk if whole else min(self._chunk, math.ceil(self._n_g / LEAST_CHUNKS))
         for first in range(totals.samples, self._n_g, width):
             rows = slice(first, min(first + width, self._n_g))
             count = rows.stop - first
@@ -163,7 +176,7 @@ class FiniteSum(Objective):
                 gradient = pull_back(loss, self._parameters, None)
             totals.loss += count * loss.item()
             totals.gradient += count * gradient
-            totals.square += 0.0 if whole else count * self._square(gradient)
+            totals.square += count * self._square(gradient)
             totals.samples, totals.chunks = totals.samples + count, totals.chunks + 1
             self._spend(count)
         return totals
@@ -180,13 +193,16 @@ class FiniteSum(Objective):
             loss = self._mean(chunks[index]) * (len(chunks[index]) / len(rows))
             return pull_back(loss, self._parameters, None, create_graph=True)
 
+        turns = list(range(len(chunks)))
+
         def hvp(vector: Tensor) -> Tensor:
             self._spend(len(rows))
             turns.reverse()  # So that the graph that was kept comes first.
             with moved(self._parameters, point):
-                return sum((pull_back(slope(k), self._parameters, vector) for k in turns), 0 * vector)
+                return sum(
+                    (pull_back(slope(k), self._parameters, vector) for k in turns), 0 * vector
+                )
 
-        turns = list(range(len(chunks)))
         return hvp
 
     def _mean(self, rows: Tensor | slice) -> Tensor:
@@ -204,12 +220,14 @@ class FiniteSum(Objective):
         sizes = {"gradient_batch": self._n_g, "hessian_batch": self._n_h}
         self.counts.update(passes=self._spent / self._size, **sizes)
 
-    def _check_mean(self) -> None:
+    def _check_loss(self) -> None:
         rows = self._order[: min(self._chunk, 16)]
-        parts = [part for part in (rows, *rows.chunk(2))]
-        whole, *halves = (len(part) * evaluate(partial(self._mean, part)).item() for part in parts)
+        parts = rows, *rows.chunk(2)
+        whole, *halves = (len(part) * evaluate(partial(self._mean, part)) for part in parts)
         self._spend(2 * len(rows))
-        if abs(whole - sum(halves)) > 1e-4 * sum(map(abs, halves)):
+        if all(g is None for g in torch.autograd.grad(whole, self._parameters, allow_unused=True)):
+            raise ValueError("the loss depends on none of params, which must be a list of tensors")
+        if abs(whole - sum(halves)) > 1e-4 * sum(half.abs() for half in halves):
             raise ValueError(
                 "the loss on a batch is not the mean of the losses on its halves. It must be a "
                 "mean and not a sum, without dropout or batch statistics: try model.eval()"

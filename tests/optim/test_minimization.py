@@ -5,7 +5,7 @@ import scipy.sparse
 import torch
 from scipy.optimize import rosen, rosen_der, rosen_hess, rosen_hess_prod
 
-from shsodm_garage.optim import NotFiniteError, minimize
+from shsodm_garage.optim import minimize
 from tests.optim.test_optimizer import rosenbrock
 
 DTYPES = pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -96,6 +96,9 @@ def test_what_cannot_be_solved_is_no_success(size):
         {"jac": rosen_der, "hess": lambda x: scipy.sparse.csr_array(rosen_hess(x))},
         {"jac": rosen_der, "hessp": rosen_hess_prod},
         {"hessp": rosen_hess_prod},
+        {"jac": rosen_der, "hess": scipy.optimize.SR1()},
+        {"bounds": [(None, None), (-np.inf, None), (None, np.inf)]},
+        {"bounds": scipy.optimize.Bounds()},
         {"fun": lambda x: (rosen(x), rosen_der(x)), "jac": True},
         {"fun": lambda x: (x - 1).square().sum()},
     ],
@@ -149,7 +152,8 @@ def test_tolerances_and_callbacks():
         ({"bounds": [(0, 1)] * 3}, "bounds"),
         ({"constraints": {"type": "eq", "fun": sum}}, "constraints"),
         ({"constraints": [scipy.optimize.LinearConstraint(np.ones(3), 0, 1)]}, "constraints"),
-        ({"hess": scipy.optimize.BFGS()}, "hess must be"),
+        ({"hess": np.eye(3)}, "hess must be"),
+        ({"bounds": scipy.optimize.Bounds(-np.inf, [np.inf, np.inf, 5])}, "bounds"),
         ({"jac": lambda x: x[:2]}, "jac gave 2 numbers"),
         ({"hess": lambda x: np.eye(2)}, "hess returned shape"),
         ({"fun": lambda x: x}, "one real number"),
@@ -163,8 +167,6 @@ def test_bad_input_is_named(options, cause):
 
 
 def test_bad_functions_of_tensors_are_named():
-    with pytest.raises(NotFiniteError, match="at x0"):
-        minimize(lambda x: x.log().sum(), -torch.ones(2))
     with pytest.raises(ValueError, match="detached"):
         minimize(lambda x: x.detach().sum(), torch.ones(2))
     with pytest.raises(AttributeError, match="ndarray"):

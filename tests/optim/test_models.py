@@ -6,7 +6,12 @@ import numpy as np
 import pytest
 import torch
 
-from shsodm_garage.optim.adaptive.conjugate import LEGS, Path, descent_subspace, negative_curvature
+from shsodm_garage.optim.adaptive.conjugate import (
+    SEGMENTS,
+    Path,
+    descent_subspace,
+    negative_curvature,
+)
 from shsodm_garage.optim.adaptive.preconditioner import MAX_PAIRS, Preconditioner
 from shsodm_garage.optim.adaptive.subspace import solve_secular
 from shsodm_garage.optim.steps.search import Rule
@@ -34,34 +39,39 @@ def test_the_secular_solution_meets_the_conditions_for_a_global_minimum():
 
 
 def test_the_preconditioner_is_bfgs_on_its_newest_pairs():
-    state, pairs, identity = {}, [], torch.eye(30).double()
-    for seed, count in enumerate([3, 10, 7, 1, 9, 10, 8, 9, 6, 10, 2, 5]):
+    memory, pairs, identity = (
+        Preconditioner.empty(torch.ones(30).double()),
+        [],
+        torch.eye(30).double(),
+    )
+    for seed, count in enumerate([3, 10, 7, 1, 9, 10, 8, 9, 6, 10, 2, 5, 10, 10, 9, 4]):
         matrix, b = symmetric(torch.logspace(0, 2, 30), seed)
         path = Path(matrix.mv, b)
         list(path.walk(count))
-        Preconditioner(state, b).learn(*path.pairs())
+        memory.learn(*path.pairs())
         pairs += zip(*path.pairs(), strict=True)
         expected = identity / pairs[-1][1].square().sum()
-        for s, y in pairs[-state["count"] :]:
+        for s, y in pairs[-memory.count :]:
             left = identity - s.outer(y) / (s @ y)
             expected = left @ expected @ left.T + s.outer(s) / (s @ y)
-        torch.testing.assert_close(Preconditioner(state, b)(b), expected @ b)
-    assert MAX_PAIRS - LEGS <= state["count"] <= MAX_PAIRS < len(pairs)
+        torch.testing.assert_close(memory(b), expected @ b)
+    assert MAX_PAIRS - SEGMENTS <= memory.count <= MAX_PAIRS < len(pairs)
 
 
-def test_a_long_path_is_a_few_legs_that_sum_to_the_solution():
+def test_a_long_path_is_a_few_segments_that_sum_to_the_solution():
     matrix, b = symmetric(torch.logspace(0, 2, 80))
     path = Path(matrix.mv, b)
     list(path.walk(110))
-    assert len(path.legs) <= LEGS < path.count
-    torch.testing.assert_close(path.legs.sum(0), torch.linalg.solve(matrix, b))
-    assert (path.legs @ matrix * path.legs).sum(1).tolist() == pytest.approx(path.curvatures)
+    rows = path.model(1.0).rows
+    assert len(rows) <= SEGMENTS < path.count
+    torch.testing.assert_close(rows.sum(0), torch.linalg.solve(matrix, b))
+    assert (rows @ matrix * rows).sum(1).tolist() == pytest.approx(path.curvatures)
 
 
 @pytest.mark.parametrize("lowest", [0.1, -0.5])
-def test_the_step_minimises_the_cubic_model_on_its_legs(lowest):
+def test_the_step_minimises_the_cubic_model_on_its_segments(lowest):
     matrix, g = symmetric(torch.linspace(lowest, 30, 60))
-    model = descent_subspace(g, g.norm().item(), matrix.mv, Preconditioner({}, g), 0.0, 200, True)
+    model = descent_subspace(g, matrix.mv, Preconditioner.empty(g), 0.0, 200, 0.1)
     step = model.solve(Rule(0.3))
     d = step.direction
     assert len(model.rows) > 3

@@ -1,6 +1,7 @@
 """What users of torch's own optimisers expect, and the stopping test in a training loop."""
 
 import copy
+from pathlib import Path
 
 import pytest
 import torch
@@ -215,3 +216,28 @@ def test_minibatches_of_a_small_model():
         optimizer.step(lambda rows=rows: mse_loss(x[rows] @ weights, y[rows]))
         assert not optimizer.done
     assert (weights - truth).norm() < 0.3  # One batch's own solution is off by 0.35.
+
+
+@pytest.mark.parametrize("name", ["HSODM 3", "HSODM 25", "VRHSODM 3"])
+def test_a_state_dict_that_version_0_1_0_saved_goes_on(name):
+    # Five steps on Rosenbrock's function from 0.
+    point, saved = torch.load(Path(__file__).with_name("state-dicts-0.1.0.pt"))[name]
+    x = nn.Parameter(point)
+    optimizer = (VRHSODM if name.startswith("VR") else HSODM)([x])
+    optimizer.load_state_dict(saved)
+    optimizer.step(lambda: rosenbrock(x))
+    old, new = saved["state"][0], optimizer.state_dict()["state"][0]
+    assert (new["iteration"], new["first_slope"]) == (6, old["first_slope"])
+    assert "memory" not in old or new["memory"]["count"] > old["memory"]["count"]
+    assert finish(optimizer, lambda: rosenbrock(x)) < 1e-10
+
+
+def test_gradients_accumulated_outside_the_closure_are_refused():
+    x = zeros()
+    optimizer = HSODM([x])
+    for _ in range(2):  # A closure need not clear what it left itself.
+        optimizer.step(lambda: rosenbrock(x).backward())
+    optimizer.zero_grad()
+    (x - 10).square().sum().backward()
+    with pytest.raises(ValueError, match="accumulation"):
+        optimizer.step(lambda: rosenbrock(x).backward())

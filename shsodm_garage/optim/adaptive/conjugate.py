@@ -33,7 +33,9 @@ class Path:
     def __init__(self, hvp: Operator, b: Tensor, precondition: Operator | None = None) -> None:
         self._hvp, self._precondition = hvp, precondition or (lambda vector: vector)
         xp = library(b)
-        self._rows, self._images = xp.empty((2, SEGMENTS + 1, len(b)), dtype=b.dtype, device=b.device)
+        self._rows, self._images = xp.empty(
+            (2, SEGMENTS + 1, len(b)), dtype=b.dtype, device=b.device
+        )
         self._tiny = float(xp.finfo(b.dtype).tiny)
         self.residual, self.point = b, xp.zeros_like(b)
         self.curvatures: list[float] = []

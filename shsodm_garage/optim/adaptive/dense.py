@@ -4,6 +4,7 @@ import numpy as np
 from torch import Tensor
 
 from shsodm_garage.checks import NotFiniteError
+from shsodm_garage.optim.adaptive.state import Iterate
 from shsodm_garage.optim.adaptive.subspace import Subspace
 from shsodm_garage.optim.adaptive.vectors import epsilon, host, library, like
 from shsodm_garage.optim.steps.lanczos import Operator
@@ -18,17 +19,19 @@ def full_hessian(hvp: Operator, point: Tensor) -> np.ndarray:
 
 
 def typical_sizes(
-    point: Tensor, gradient: Tensor, hessian: np.ndarray, before: list[float] | None
+    here: Iterate, hessian: np.ndarray, before: list[float] | None, height: float
 ) -> np.ndarray:
     """The unit in which each variable's move is measured: its own size, of late.
 
     A variable may be near 0 by chance. So its unit is raised, to 1 at most, until it covers the
     variable's own Newton step, and the loss is a thousandth as sensitive to it as to any other.
+    It may be far from 0 by chance too. So a unit may change the loss by 10⁸ times `height` at most.
     """
-    sizes = np.maximum(abs(host(point)), 0.8 * np.array(before or 0.0))
+    sizes = np.maximum(abs(host(here.point)), 0.8 * np.array(before or 0.0))
     curvatures = abs(hessian.diagonal())
+    sizes = np.minimum(sizes, 1e4 * np.sqrt((height or np.inf) / curvatures))
     felt = 1e-3 * (sizes * np.sqrt(curvatures)).max() / np.sqrt(curvatures)
-    sizes = np.maximum(sizes, np.fmin(1.0, np.fmax(felt, abs(host(gradient)) / curvatures)))
+    sizes = np.maximum(sizes, np.fmin(1.0, np.fmax(felt, abs(host(here.gradient)) / curvatures)))
     return np.minimum(np.where(sizes > 1e-100, sizes, 1.0), 1e50)
 
 

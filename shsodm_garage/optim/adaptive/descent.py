@@ -9,13 +9,15 @@ import numpy as np
 from shsodm_garage.checks import NotFiniteError
 from shsodm_garage.optim.adaptive import differences
 from shsodm_garage.optim.adaptive.models import Models
-from shsodm_garage.optim.adaptive.state import Iterate, Settings, State
+from shsodm_garage.optim.adaptive.state import SCALING_PERIOD, Iterate, Settings, State
 from shsodm_garage.optim.adaptive.stopping import (
     PATIENCE,
+    SHARE,
     Status,
     count_idle_steps,
     is_near_minimum,
     is_negligible,
+    is_small_in_any_units,
 )
 from shsodm_garage.optim.adaptive.subspace import Subspace
 from shsodm_garage.optim.adaptive.vectors import epsilon, host, norm
@@ -24,7 +26,6 @@ from shsodm_garage.optim.steps.search import Rule
 
 C_E_RANGE = (1e-150, 1e150)
 MAX_RETRIES = 30
-K = dict(first=100, grow=1.5, win=2.0, spread=10.0, ce=1.0, debug=0)
 Outcome = tuple[HomogeneousStep | None, Status]
 
 
@@ -60,12 +61,11 @@ def _descend(models: Models) -> Outcome:
         state.c_e *= state.relief
     count_idle_steps(state, here, slope)
     stuck, small = slope == 0 or state.idle >= PATIENCE, slope <= models.gtol
-    doubted = small and slope > 0 and models.settings.gtol is None and not state.searched
-    if doubted := doubted and not is_near_minimum(models, 1e-7):
+    if small and slope > 0 and not state.searched and not is_small_in_any_units(models):
         # The gradient is small only in these units. Ask for a smaller one, and try other units.
         state.first_slope, state.next_scaling, small = 1e5 * slope, 0, False
     stopped = stuck or (state.still and not state.held_back)
-    near = stopped and not small and is_near_minimum(models, here.eps ** (1 if stuck else 2))
+    near = stopped and not small and is_near_minimum(models, SHARE if stuck else here.eps**2)
     state.loss, state.final_slope, state.relief, state.still = here.loss, None, 1.0, False
 
     # What is grown from g is blind to the hard case. Look for it when g has no more to offer.
@@ -94,7 +94,7 @@ def _fixed_step(models: Models, c_e: float) -> Outcome:
     step = models.exact().solve(Rule(c_e, radius=models.settings.radius))
     # θ is at least the negative curvature, and without any it is at most √(C_e‖g‖).
     small = models.slope <= models.gtol and step.theta <= 2 * math.sqrt(c_e * models.gtol)
-    if small and (models.settings.gtol is not None or is_near_minimum(models, 1e-7)):
+    if small and (not models.slope or is_small_in_any_units(models)):
         return step, Status.CONVERGED
     short = step.norm <= math.sqrt(here.eps) * (1 + norm(here.point))
     if not short and step.decrease > here.rounding:  # No records are due from minibatches.
@@ -103,7 +103,7 @@ def _fixed_step(models: Models, c_e: float) -> Outcome:
     count_idle_steps(state, here, models.slope)
     if state.idle < PATIENCE:
         return step, Status.RUNNING
-    return step, Status.PRECISION if is_near_minimum(models, here.eps) else Status.STALLED
+    return step, Status.PRECISION if is_near_minimum(models) else Status.STALLED
 
 
 def _adapt(models: Models, state: State) -> HomogeneousStep | None:
@@ -115,7 +115,8 @@ def _adapt(models: Models, state: State) -> HomogeneousStep | None:
     c_e = min(max(state.c_e or 0.0, C_E_RANGE[0]), C_E_RANGE[1])
     state.held_back = state.flat = False
     state.products += model.hvp_count
-    ceiling = math.inf if here.is_new or here.tilt is not None else state.first_loss
+    first = max(here.loss, state.first_loss or 0.0)
+    ceiling = math.inf if here.is_new or here.tilt is not None else first
     for retry in range(MAX_RETRIES):
         step = model.solve(Rule(c_e, radius=radius))
         cubic = c_e * step.norm * step.norm * step.norm / 3
@@ -139,8 +140,13 @@ def _adapt(models: Models, state: State) -> HomogeneousStep | None:
         elif cubic > 1e-4 * step.decrease:
             # Towards the C_e that would have predicted this fall exactly.
             state.relief = min(max(abs(step.decrease - fall) / cubic, 0.1), 0.4)
+    if fall > 1.1 * step.decrease > 1e3 * rounding and not (retry or radius or here.is_new):
+        # Where the curvature fades, as a quartic's does, Newton's step goes only part of the way.
+        further, greater = here.trial(2 * step.direction)
+        if fall < greater < math.inf:
+            step, state.loss = replace(step, direction=2 * step.direction), further
     # A loss that tends to 0 with x is never lost in rounding, so it is followed only so far.
-    spent = abs(loss) < here.eps**2 * min(1.0, state.first_loss - loss)
+    spent = abs(loss) < here.eps**2 * min(1.0, first - loss)
     state.still = spent or is_negligible(step.direction, here.point)
     return step
 
@@ -153,16 +159,15 @@ def _rescaled(models: Models, step: HomogeneousStep | None) -> HomogeneousStep |
     here, state = models.here, models.state
     if state.products < state.next_scaling:
         return step
-    state.next_scaling = int(K["grow"] * state.products) + K["first"]
+    state.next_scaling = state.products * 3 // 2 + SCALING_PERIOD
     change = models.scale / (1.0 if state.scale is None else state.scale)
-    if change.max() < K["spread"] * change.min():
+    if change.max() < 10 * change.min():
         return step
     rival = replace(state, scale=models.scale, memory=None, c_e=None, loss=here.loss, relief=1.0)
-    if step and K["ce"]:
-        rival.c_e = K["ce"] * state.c_e * (step.norm / norm(step.direction / models.scale)) ** 3
+    if step and state.c_e:  # The C_e at which that step would have had the same cubic term.
+        rival.c_e = state.c_e * (step.norm / norm(step.direction / models.scale)) ** 3
     other = _adapt(models, rival)
-    if K["debug"]: print(state.iteration, state.products, here.loss, here.loss - state.loss, here.loss - rival.loss, change.max()/change.min())
-    if here.loss - rival.loss <= K["win"] * (here.loss - state.loss) + here.rounding:
+    if not other or (rival.loss or 0.0) >= (state.loss or 0.0) - here.rounding:
         return step
     vars(state).update(vars(rival))
     return other

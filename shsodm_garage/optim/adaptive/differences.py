@@ -19,7 +19,9 @@ RATIO = 7.3  # Of successive intervals. It is not round, so that rounding errors
 AGREEMENT = 1e-7
 
 
-def central_gradient(loss_at: Callable[[Tensor], float], point: Tensor, intervals: Tensor) -> Tensor:
+def central_gradient(
+    loss_at: Callable[[Tensor], float], point: Tensor, intervals: Tensor
+) -> Tensor:
     """The gradient from 2n values. It is NaN if one of them is outside the domain."""
     slopes = []
     for index, interval in enumerate(intervals.tolist()):
@@ -36,9 +38,12 @@ def central_gradient(loss_at: Callable[[Tensor], float], point: Tensor, interval
 def products(gradient_at: Operator, point: Tensor, gradient: Tensor, intervals: Tensor) -> Operator:
     """H·v by a forward difference that moves no variable by more than its interval."""
 
-    def hvp(vector: Tensor) -> Tensor:
+    def hvp(vector: Tensor, refine: bool = True) -> Tensor:
         reach = float(abs(vector / intervals).max()) or 1.0
-        return (gradient_at(point + vector / reach) - gradient) * reach
+        there = point + vector / reach
+        image, lost = (gradient_at(there) - gradient) * reach, vector - (there - point) * reach
+        # A variable far from 0 may lose its share of so short a move to rounding.
+        return image + hvp(lost, False) if refine and norm(lost) > 1e-3 * norm(vector) else image
 
     return hvp
 
@@ -75,7 +80,9 @@ def intervals_for_products(gradient_at: Operator, point: Tensor, gradient: Tenso
     return like(point, sizes)
 
 
-def intervals_for_gradients(loss_at: Callable[[Tensor], float], point: Tensor, loss: float) -> Tensor:
+def intervals_for_gradients(
+    loss_at: Callable[[Tensor], float], point: Tensor, loss: float
+) -> Tensor:
     """Each variable's is searched for on the second difference, which a minimum does not cancel."""
 
     def change(index: int, step: float) -> Tensor:
@@ -106,9 +113,10 @@ def _search(
             return like(x, [math.nan])
 
     best, least, first = share * max(size, 1.0), 0.1, measure(share * size)
+    shortest = 4 * epsilon(x) * size if size != 1 else 1e-25  # A size of 1 may stand for 0.
     for factor in (1 / RATIO, RATIO):
         step, last = share * size, first
-        while least > AGREEMENT and (4 * epsilon(x) * size if size != 1 else 1e-25) < step < 1e12 * max(size, 1.0):
+        while least > AGREEMENT and shortest < step < 1e12 * max(size, 1.0):
             now = measure(step * factor)
             error = norm(now / factor**order - last) / (norm(last) or math.nan)
             if error < least:

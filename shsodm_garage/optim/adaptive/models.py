@@ -45,7 +45,8 @@ class Models:
         """The model for an ordinary step. If `thorough` it reaches to Newton's, for any C_e."""
         here, settings = self.here, self.settings
         if self.is_small and settings.tol is None:
-            sizes = dense.typical_sizes(here.point, here.gradient, self._hessian, state.sizes)
+            height = max(abs(here.loss), abs(state.first_loss or 0.0))
+            sizes = dense.typical_sizes(here, self._hessian, state.sizes, height)
             state.sizes = sizes.tolist()
             sizes = np.ones_like(sizes) if settings.radius else sizes
             model = dense.whole_space(here.gradient, self._hessian, sizes)
@@ -59,16 +60,18 @@ class Models:
             return self.exact()
         c_e = 0.0 if thorough else state.c_e
         tolerance = 0.01 if thorough or state.flat else here.forcing
-        if state.memory and state.memory.s.dtype == here.point.dtype:
-            if path := self._path(state.scale, state.memory, c_e, tolerance):
-                return path
+        memory = state.memory if state.memory and state.memory.s.dtype == here.point.dtype else None
+        if memory and (path := self._path(state.scale, memory, c_e, tolerance)):
+            return path
         state.memory = Preconditioner.empty(here.point)  # There is none, or rounding spoilt it.
         return self._path(state.scale, state.memory, c_e, tolerance)
 
     def exact(self) -> Subproblem:
         """The paper's subproblem, in the Euclidean norm."""
         here, settings, seed = self.here, self.settings, self.state.iteration
-        return Subproblem(here.gradient, here.hvp, None, settings.max_steps, settings.tol, seed=seed)
+        return Subproblem(
+            here.gradient, here.hvp, None, settings.max_steps, settings.tol, seed=seed
+        )
 
     def newton(self) -> Subspace | None:
         """A model that holds Newton's step, and does not depend on the variables' units."""

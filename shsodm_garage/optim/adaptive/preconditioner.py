@@ -8,7 +8,7 @@ from torch import Tensor
 
 from shsodm_garage.optim.adaptive.vectors import like
 
-MAX_PAIRS, MIN_PAIRS = 60, 3
+MAX_PAIRS, MIN_PAIRS = 100, 3
 MAX_ENTRIES = 2**21  # Of either matrix of pairs. Beyond it, reading them rivals a product.
 
 

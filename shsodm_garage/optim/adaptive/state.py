@@ -13,6 +13,7 @@ from shsodm_garage.optim.steps.lanczos import Operator
 
 # What a function may raise outside its domain, as a distribution or a factorisation does.
 DOMAIN_ERRORS = (ArithmeticError, AssertionError, RuntimeError, ValueError)
+SCALING_PERIOD = 100  # The least products between two trials of new units.
 
 
 @dataclass(frozen=True)
@@ -79,7 +80,7 @@ class State:
     scale: Tensor | None = None  # Their units in a large one, if any have proved better than 1.
     memory: Preconditioner | None = None  # In those units.
     products: int = 0  # Taken so far.
-    next_scaling: int = 100  # The products at which new units are next tried.
+    next_scaling: int = SCALING_PERIOD  # The products at which new units are next tried.
     by_differences: bool = False  # Autograd's products were found to miss a term.
 
     best_loss: float | None = None

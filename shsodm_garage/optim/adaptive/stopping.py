@@ -11,6 +11,7 @@ from shsodm_garage.optim.adaptive.state import Iterate, State
 from shsodm_garage.optim.adaptive.vectors import epsilon, norm
 
 PATIENCE = 5  # Steps without progress.
+SHARE = 1e-7  # Of the loss's fall, that a successful run may leave.
 
 
 class Status(StrEnum):
@@ -40,7 +41,12 @@ def is_negligible(direction: Tensor, point: Tensor) -> bool:
     return float(abs(direction / (abs(point) + eps)).max()) <= eps
 
 
-def is_near_minimum(models: Models, share: float) -> bool:
+def is_small_in_any_units(models: Models) -> bool:
+    """Whether to believe a gradient within gtol. A user's own gtol is taken at its word."""
+    return models.settings.gtol is not None or is_near_minimum(models)
+
+
+def is_near_minimum(models: Models, share: float = SHARE) -> bool:
     """Whether the fall that Newton's step promises, gᵀ|H|⁻¹g, is too slight to pursue.
 
     It is if the loss's own rounding hides it. Otherwise the loss must rise on both sides as the
@@ -61,7 +67,7 @@ def is_near_minimum(models: Models, share: float) -> bool:
     blur = 100 * here.eps * here.point if here.intervals is None else here.intervals / 10
     blurred, terms = (stiffness * np.square(norm(x / scale)) for x in (blur, here.point))
     explained = promise <= max(share * min(1.0, fallen), blurred) or (
-        promise <= max(1e-6 * max(fallen, abs(here.loss)), here.eps * terms)
+        promise <= max(1e-6 * max(fallen, abs(here.loss)), here.eps * max(terms, 100))
         and _noise(here, model.lift(newton)) >= promise
     )
     steepest = scale * (scale * here.gradient / models.slope)
@@ -77,7 +83,7 @@ def _noise(here: Iterate, step: Tensor) -> float:
 def _rises(here: Iterate, direction: Tensor, promise: float) -> bool:
     """Whether the loss bears out the curvature on both sides, at any distance that shows it."""
     curvature = float(direction @ here.hvp(direction))
-    for rise in promise * np.logspace(3, 23, 11) if curvature > 0 else ():
+    for rise in promise * np.logspace(3, 47, 12) if curvature > 0 else ():
         step = math.sqrt(2 * rise / curvature) * direction
         if all(-here.trial(side)[1] >= 0.1 * rise for side in (step, -step)):
             return True
