@@ -12,7 +12,7 @@ import zlib
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from unittest import mock
 
 import casadi
@@ -99,7 +99,7 @@ def trace(name: str, arguments: list[int]) -> list[casadi.Function]:
     return [casadi.Function("start", [], [casadi.SX(start)]), fun, jac, hessp]
 
 
-def on_arrays(function: casadi.Function) -> Callable[..., np.ndarray]:
+def on_arrays(function: Any) -> Callable[..., np.ndarray]:
     """Through CasADi's buffers, since its ordinary call costs more than most of these functions."""
     buffer, evaluate = function.buffer()
     inputs = [np.empty(function.nnz_in(k)) for k in range(function.n_in())]

@@ -93,7 +93,7 @@ class Race:
         self.least = minimize(self.problem.loss, near, self.problem.data, gtol=1e-7).fun
 
     def run(self, solver: Callable[..., None], setting: object = None) -> Cost:
-        self.cost, self.gap, self._begun = UNSOLVED, math.inf, time.process_time()
+        self.cost, self.gap, self.begun = UNSOLVED, math.inf, time.process_time()
         torch.manual_seed(self.seed)
         with suppress(FinishedError):
             solver(self, self.problem.start.clone().requires_grad_(), setting)
@@ -104,10 +104,10 @@ class Race:
         loss = loss or self.problem.loss(weights.detach(), *self.problem.data).item()
         self.gap = min(self.gap, loss - self.least)
         if self.gap <= GAP and passes <= PASSES:
-            self.cost = passes, now - self._begun
+            self.cost = passes, now - self.begun
         if self.gap <= GAP or passes >= PASSES:
             raise FinishedError
-        self._begun += time.process_time() - now
+        self.begun += time.process_time() - now
 
 
 def ours(race: Race, w: Tensor, _: object) -> None:
@@ -152,7 +152,7 @@ def saga(race: Race, w: Tensor, _: object) -> None:
 
     x, y = (column.numpy() for column in race.problem.data)
     for epochs in np.unique(np.geomspace(8, PASSES, 17).round().astype(int)).tolist():
-        race._begun = time.process_time()
+        race.begun = time.process_time()
         options = {"fit_intercept": False, "tol": 0, "max_iter": epochs, "random_state": race.seed}
         with warnings.catch_warnings(action="ignore"):  # That it has not converged.
             fit = LogisticRegression(C=1 / (RIDGE * SAMPLES), solver="saga", **options).fit(x, y)

@@ -63,10 +63,10 @@ def pull_back(
 
 def has_custom_function(loss: Tensor) -> bool:
     """Whether a user's `autograd.Function` is in the graph. Autograd trusts its `backward`."""
-    seen, nodes = set(), {loss.grad_fn}
-    while nodes := nodes - seen - {None}:
+    seen, nodes = {loss.grad_fn}, {loss.grad_fn}
+    while nodes:
+        nodes = {child for node in nodes if node for child, _ in node.next_functions} - seen
         seen |= nodes
-        nodes = {child for node in nodes if node for child, _ in node.next_functions}
     return any(isinstance(node, torch.autograd.function.BackwardCFunction) for node in seen)
 
 

@@ -94,7 +94,8 @@ class _SecondOrder(TorchFunctionMode):
     ) -> object:
         kwargs = kwargs or {}
         if function is Tensor.backward or function is torch.autograd.backward:
-            return self._backward(function, args, kwargs)
+            self._backward(function, args, kwargs)
+            return None
         if function is nn.functional.embedding:
             kwargs["sparse"] = False  # The same gradient, but one that has a derivative.
         elif function is nn.functional.embedding_bag and args[1].requires_grad:

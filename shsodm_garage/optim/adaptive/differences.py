@@ -26,10 +26,11 @@ def central_gradient(
     slopes = []
     for index, interval in enumerate(intervals.tolist()):
         above, below = point + 0, point + 0
+        interval = max(interval, 4 * epsilon(point) * abs(float(point[index])))
         above[index] += interval
         below[index] -= interval
         try:
-            slopes.append((loss_at(above) - loss_at(below)) / (above[index] - below[index]))
+            slopes.append((loss_at(above) - loss_at(below)) / float(above[index] - below[index]))
         except DOMAIN_ERRORS:
             slopes.append(math.nan)
     return like(point, slopes)
