@@ -88,6 +88,7 @@ class HSODM(torch.optim.Optimizer):
         self.status, self._stamps = Status.RUNNING, []
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """As torch's, but a group may differ in `lr` and `weight_decay` alone."""
         for key in SHARED:
             if param_group.get(key, self.defaults[key]) != self.defaults[key]:
                 raise ValueError(

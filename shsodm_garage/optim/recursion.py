@@ -54,6 +54,7 @@ class RecursiveEstimate:
         self.age += 1
 
     def hvp(self, vector: Tensor) -> Tensor:
+        """H_k·v."""
         total = vector.new_zeros(vector.shape)
         for sign, term in self._terms:
             total += sign * term(vector)

@@ -10,7 +10,7 @@ from scipy.optimize import OptimizeResult
 from torch import Tensor
 from torch.utils.data import Dataset, TensorDataset, default_collate
 
-from shsodm_garage.checks import check_count
+from shsodm_garage.checks import NotFiniteError, check_count
 from shsodm_garage.optim.adaptive.state import Iterate, Settings, State
 from shsodm_garage.optim.adaptive.vectors import epsilon
 from shsodm_garage.optim.autograd import (
@@ -93,10 +93,8 @@ class FiniteSum(Objective):
         data = data.tensors if isinstance(data, TensorDataset) else data
         self._data = (data,) if isinstance(data, Tensor) else data
         columns = self._data if isinstance(self._data, tuple) else (self._data,)
-        sizes = [
-            len(c) for c in columns if isinstance(c, Tensor | Dataset) and isinstance(c, Sized)
-        ]
-        if len(sizes) < len(columns):
+        sizes = [len(column) for column in columns if isinstance(column, Sized)]
+        if len(sizes) < len(columns) or not all(isinstance(c, Tensor | Dataset) for c in columns):
             raise TypeError("data must be a tensor, a tuple of tensors or a map-style Dataset")
         if len(set(sizes)) != 1 or not sizes[0]:
             raise ValueError(f"data must have one length, of at least 1, not {sizes}")
@@ -119,12 +117,15 @@ class FiniteSum(Objective):
         return whole
 
     def at(self, point: Tensor, state: State) -> Iterate:
+        """Move the parameters to `point`, and grow either batch if its noise calls for it."""
         write([parameter.data for parameter in self._parameters], point)  # Graphs stay good.
         self._state, last, batch = state, self._last, self._n_g
         gradient, self._n_g = self._gradient(point), self._next_batch(self._sum(point))
         if self._n_g != batch or not last:  # The records were another function's.
             state.first_loss = state.best_loss = state.final_slope = None
         loss, hvp, eps = self._value(point), self._products(point), epsilon(point)
+        if not math.isfinite(loss):
+            raise NotFiniteError("the loss is not finite on some samples: is there a NaN in data?")
         if last and self._n_h < self._n_g and (step := point - last.point).any():
             # The mean of the two ends cancels the Hessian's own change, and leaves its noise.
             change = gradient - last.gradient
@@ -199,9 +200,8 @@ class FiniteSum(Objective):
             self._spend(len(rows))
             turns.reverse()  # So that the graph that was kept comes first.
             with moved(self._parameters, point):
-                return sum(
-                    (pull_back(slope(k), self._parameters, vector) for k in turns), 0 * vector
-                )
+                images = (pull_back(slope(k), self._parameters, vector) for k in turns)
+                return sum(images, next(images))
 
         return hvp
 

@@ -12,12 +12,14 @@ PROBLEMS = {problem.name: problem for problem in classic.PROBLEMS}
 
 
 def test_the_examples_in_the_docs_do_what_they_say():
-    text, names = (ROOT / "docs/optimiser.md").read_text("utf-8"), {}
+    text, names = (ROOT / "docs/guide/optimiser.md").read_text("utf-8"), {}
     for example in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
         exec(example, names)
     assert names["loss"] < 1e-5
     assert names["result"].x.tolist() == pytest.approx([1] * 5)
     assert names["fit"].x.tolist() == pytest.approx([1, 1])
+    assert names["outcome"].success
+    assert names["weights"].tolist() == pytest.approx([1] * 30, abs=0.1)
     assert (names["hessian"] @ names["step"].direction).tolist() == pytest.approx(
         (-names["g"] - names["step"].theta * names["step"].direction).tolist(), abs=1e-4
     )

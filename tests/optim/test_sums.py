@@ -85,3 +85,19 @@ def test_bad_use_is_named_and_changes_nothing():
         with pytest.raises((ValueError, TypeError), match=cause):
             minimize_sum(params, function, data)
     assert w.tolist() == [1, 1, 1]
+
+
+def test_a_nan_in_the_data_is_named():
+    w, x, y, _ = regression(3000, 3)
+    y[5] = torch.nan
+    with pytest.raises(ValueError, match="not finite"):
+        minimize_sum([w], lambda x, y: mse_loss(x @ w, y), (x, y))
+
+
+def test_features_too_rare_for_a_small_hessian_batch():
+    torch.manual_seed(0)
+    groups = torch.cat([torch.randint(10, (8000,)), torch.arange(10, 40).repeat(2)])
+    y, w = torch.randn(len(groups)).double(), torch.zeros(40).double().requires_grad_()
+    assert minimize_sum([w], lambda i, y: mse_loss(w[i], y), (groups, y), maxiter=150).success
+    means = [y[groups == group].mean().item() for group in range(40)]
+    assert w.tolist() == pytest.approx(means, abs=1e-2)

@@ -164,8 +164,8 @@ def _rescaled(models: Models, step: HomogeneousStep | None) -> HomogeneousStep |
     if change.max() < 10 * change.min():
         return step
     rival = replace(state, scale=models.scale, memory=None, c_e=None, loss=here.loss, relief=1.0)
-    if step and state.c_e:  # The C_e at which that step would have had the same cubic term.
-        rival.c_e = state.c_e * (step.norm / norm(step.direction / models.scale)) ** 3
+    if step and state.c_e and (length := norm(step.direction / models.scale)):
+        rival.c_e = state.c_e * (step.norm / length) ** 3  # That step keeps its cubic term.
     other = _adapt(models, rival)
     if not other or (rival.loss or 0.0) >= (state.loss or 0.0) - here.rounding:
         return step

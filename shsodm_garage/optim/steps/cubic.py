@@ -20,6 +20,7 @@ class CubicStep:
 
 
 def takes_cauchy_step(gradient: Tensor, rho: float, lipschitz: float) -> bool:
+    """Whether ‖g‖ ≥ l²/ρ, where `cubic_step` takes one product only."""
     return length(gradient) >= lipschitz**2 / rho
 
 

@@ -129,6 +129,7 @@ class Subproblem:
         return len(self._lanczos) + self._search_products
 
     def solve(self, rule: Rule) -> HomogeneousStep:
+        """The step that meets `rule`, hard case included. The basis is kept for the next."""
         step = self._solve_in_basis(rule)
         if not step.converged or len(self._lanczos) == len(self._gradient):
             return step

@@ -31,10 +31,11 @@ class Rule:
 
     @property
     def least_theta(self) -> float:
-        # θ = δ − gᵀd ≥ δ. Without a fixed δ, a negative θ would overshoot Newton's step.
+        """θ = δ − gᵀd ≥ δ. Without a fixed δ, a negative θ would overshoot Newton's step."""
         return 0.0 if self.delta is None else self.delta
 
     def is_met(self, delta: float, theta: float, norm: float) -> bool:
+        """Whether an eigenpair with this δ, θ and ‖d‖ meets every part."""
         return (
             (self.c_e is None or self.c_e * norm <= theta)
             and (self.delta is None or self.delta <= delta)
