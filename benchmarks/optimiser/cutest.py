@@ -69,8 +69,9 @@ def run(name: str, meter: Meter, start: np.ndarray) -> None:
     second: dict[str, Callable[..., np.ndarray]] = {"hessp": meter.hessp}
     if name == "trust-exact":
         second = {"hess": meter.hess}
-    # SciPy's methods raise ValueError when they meet a NaN.
-    with warnings.catch_warnings(action="ignore"), suppress(FinishedError, ValueError):
+    # SciPy's methods raise these when they meet a NaN, or a subproblem that they cannot solve.
+    failures = () if name == "HSODM" else (ValueError, UnboundLocalError)
+    with warnings.catch_warnings(action="ignore"), suppress(FinishedError, *failures):
         scipy.optimize.minimize(
             meter.fun,
             start,
