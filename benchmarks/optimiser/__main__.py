@@ -23,6 +23,7 @@ def main() -> None:
         "classic": profiles.main,
         "cutest": cutest,
         "sums": sums.main,
+        "recursion": sums.recursion,
         "networks": training.full_batch,
         "minibatches": training.minibatches,
         "scale": scale.main,

@@ -15,7 +15,7 @@ from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy
 
 from benchmarks.optimiser.solvers import FinishedError
 from benchmarks.record import save_table
-from shsodm_garage.optim import minimize, minimize_sum
+from shsodm_garage.optim import VRHSODM, minimize, minimize_sum
 from shsodm_garage.report.formats import Table
 
 SAMPLES, GAP, PASSES, RIDGE = 50_000, 1e-6, 300, 1e-5
@@ -159,6 +159,27 @@ def saga(race: Race, w: Tensor, _: object) -> None:
         race.check(torch.from_numpy(fit.coef_.T).reshape(w.shape), epochs)
 
 
+def recursive(race: Race, w: Tensor, batch: int) -> None:
+    """Algorithm 4, for 60 passes. A restart has all the data for g, and a tenth of it for H."""
+    optimizer, samples, in_hessian = VRHSODM([w]), 0, 0
+
+    def closure(rows: Tensor) -> Tensor:
+        nonlocal samples
+        samples += len(rows)
+        return race.problem.loss(w, *(column[rows] for column in race.problem.data))
+
+    while samples < 60 * SAMPLES:
+        rows = torch.randperm(SAMPLES)
+        if optimizer.restarts_next:
+            in_hessian = SAMPLES // 10
+            optimizer.step(partial(closure, rows), partial(closure, rows[:in_hessian]))
+        else:
+            in_hessian += 2 * batch
+            optimizer.step(partial(closure, rows[:batch]))
+        samples += in_hessian * (optimizer.last_step.hvp_count if optimizer.last_step else 0)
+        race.check(w, samples / SAMPLES)
+
+
 RIVALS: dict[Callable[..., None], list[object]] = {
     lbfgs: [10, 100],
     adam: [(rate, epochs) for rate in (0.03, 0.3) for epochs in (20, 60)],
@@ -171,6 +192,19 @@ def cell(costs: list[Cost], gaps: list[float]) -> str:
         return f"gap {np.median(gaps):.0e}"
     span = f"{min(passes):.0f}–{max(passes):.0f}".replace("inf", "∞")
     return f"{np.median(passes):.0f} ({span}), {np.median(seconds):.2f} s"
+
+
+def recursion() -> None:
+    rows = []
+    for name, make in TUNING.items():
+        races = [Race(make, seed) for seed in range(3)]
+        cells = [
+            cell([race.run(recursive, batch) for race in races], [race.gap for race in races])
+            for batch in (1000, 5000)
+        ]
+        rows.append([name, *cells])
+    caption = "VRHSODM within 60 passes, by its batch between restarts, on the same seeds."
+    save_table("optimiser-recursion", Table(caption, ["Problem", "1,000", "5,000"], rows))
 
 
 def main() -> None:
