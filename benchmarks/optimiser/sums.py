@@ -160,7 +160,7 @@ def saga(race: Race, w: Tensor, _: object) -> None:
 
 
 def recursive(race: Race, w: Tensor, batch: int) -> None:
-    """Algorithm 4, for 60 passes. A restart has all the data for g, and a tenth of it for H."""
+    """Algorithm 4, for 30 passes. A restart has all the data for g, and a tenth of it for H."""
     optimizer, samples, in_hessian = VRHSODM([w]), 0, 0
 
     def closure(rows: Tensor) -> Tensor:
@@ -168,7 +168,7 @@ def recursive(race: Race, w: Tensor, batch: int) -> None:
         samples += len(rows)
         return race.problem.loss(w, *(column[rows] for column in race.problem.data))
 
-    while samples < 60 * SAMPLES:
+    while samples < 30 * SAMPLES:
         rows = torch.randperm(SAMPLES)
         if optimizer.restarts_next:
             in_hessian = SAMPLES // 10
@@ -203,7 +203,7 @@ def recursion() -> None:
             for batch in (1000, 5000)
         ]
         rows.append([name, *cells])
-    caption = "VRHSODM within 60 passes, by its batch between restarts, on the same seeds."
+    caption = "VRHSODM within 30 passes, by its batch between restarts, on the same seeds."
     save_table("optimiser-recursion", Table(caption, ["Problem", "1,000", "5,000"], rows))
 
 
