@@ -8,7 +8,7 @@ from typing import Protocol
 from torch import Tensor
 
 from shsodm_garage.checks import check_count, check_positive
-from shsodm_garage.optim.lanczos import Operator
+from shsodm_garage.optim.steps.lanczos import Operator
 
 
 class Derivatives(Protocol):
@@ -54,6 +54,7 @@ class RecursiveEstimate:
         self.age += 1
 
     def hvp(self, vector: Tensor) -> Tensor:
+        """H_k·v."""
         total = vector.new_zeros(vector.shape)
         for sign, term in self._terms:
             total += sign * term(vector)

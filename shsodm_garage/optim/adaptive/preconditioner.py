@@ -1,0 +1,60 @@
+"""An L-BFGS estimate of H⁻¹, made from products that earlier steps have paid for."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from torch import Tensor
+
+from shsodm_garage.optim.adaptive.vectors import like
+
+MAX_PAIRS, MIN_PAIRS = 100, 3
+MAX_ENTRIES = 2**21  # Of either matrix of pairs. Beyond it, reading them rivals a product.
+
+
+@dataclass
+class Preconditioner:
+    """v ↦ γ(I − SᵀR⁻ᵀY)(I − YᵀR⁻¹S)v + SᵀR⁻ᵀR⁻¹Sv, the compact form of L-BFGS.
+
+    The rows of S and Y are pairs (s, Hs) with sᵀHs = 1, in a ring. R holds sᵢᵀyⱼ wherever pair i
+    is no newer than pair j.
+    """
+
+    s: Tensor
+    y: Tensor
+    inverse: Tensor
+    count: int = 0
+    next: int = 0
+    gamma: float = 1.0
+
+    @classmethod
+    def empty(cls, vector: Tensor) -> Self:
+        size = max(MIN_PAIRS, min(MAX_PAIRS, MAX_ENTRIES // len(vector)))
+        s, y, inverse = (like(vector, np.zeros((size, n))) for n in [len(vector)] * 2 + [size])
+        return cls(s, y, inverse)
+
+    def __call__(self, vector: Tensor) -> Tensor:
+        if not (count := self.count):
+            return vector
+        s, y, inverse = self.s[:count], self.y[:count], self.inverse[:count, :count]
+        weights = inverse @ (s @ vector)
+        rest = self.gamma * (vector - weights @ y)
+        return rest + (weights - y @ rest) @ inverse @ s
+
+    def learn(self, rows: Tensor, images: Tensor) -> None:
+        """Replace the oldest pairs by these, which are conjugate and have sᵀHs = 1."""
+        s, y, inverse = self.s, self.y, self.inverse
+        rows, images = rows[-len(s) :], images[-len(s) :]
+        start = self.next if self.next + len(rows) <= len(s) else 0
+        end = start + len(rows)
+        if start < self.next:  # The ring turns early, and what it skips is the oldest.
+            self.count = self.next
+            inverse[self.next :] = inverse[:, self.next :] = 0
+        count = max(self.count, end)
+        s[start:end], y[start:end] = rows, images
+        # R is triangular by age, so dropping its oldest pairs leaves the rest of R⁻¹ as it is.
+        inverse[start:end] = inverse[:, start:end] = 0
+        inverse[:count, start:end] = inverse[:count, :count] @ -(s[:count] @ images.T)
+        inverse[start:end, start:end] = like(s, np.eye(len(rows)))
+        self.count, self.next = count, end
+        self.gamma = 1 / (float(images[-1] @ images[-1]) or 1.0)
