@@ -182,7 +182,7 @@ def recursive(race: Race, w: Tensor, batch: int) -> None:
 
 RIVALS: dict[Callable[..., None], list[object]] = {
     lbfgs: [10, 100],
-    adam: [(rate, epochs) for rate in (0.03, 0.3) for epochs in (20, 60)],
+    adam: [(rate, epochs) for rate in (0.03, 0.1, 0.3, 1, 3) for epochs in (20, 60)],
 }
 
 
