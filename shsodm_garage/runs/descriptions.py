@@ -15,6 +15,7 @@ from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker
 from torch import Tensor
 
 from shsodm_garage.envs import GymnasiumEnv, evaluation_copy, survey
+from shsodm_garage.envs.recorder import Recorder
 from shsodm_garage.errors import UserError
 from shsodm_garage.runs.build import build_seeded
 from shsodm_garage.runs.process import own_random_streams
@@ -104,6 +105,8 @@ def _leaves(
         yield path, _digest(value)
     elif isinstance(value, mujoco.MjModel):
         yield path, f"#{survey.checksum(value):x}"
+    elif isinstance(value, Recorder):  # The rest of it is bookkeeping.
+        yield (*path, "changes"), str(value.journal.count)
     elif isinstance(value, NAMED):
         yield path, getattr(value, "__name__", "")
         for cell in getattr(value, "__closure__", None) or ():

@@ -65,7 +65,7 @@ def test_signal_loses_and_doubles_no_row(tmp_path, number):
     try:
         wait_until(lambda: (path / "snapshot.pt").exists())
         workers = psutil.Process(process.pid).children()
-        assert len(workers) == 2
+        assert len(workers) == 3  # With the relay of signals.
         process.send_signal(number)
         output = process.communicate(timeout=60)[0]
     finally:

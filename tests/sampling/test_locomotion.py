@@ -1,4 +1,5 @@
 import sys
+from copy import deepcopy
 
 import gymnasium
 import mujoco
@@ -13,6 +14,7 @@ from shsodm_garage.envs.registry import quiet_construction
 from shsodm_garage.sampling.actors import TanhMLPActor
 from shsodm_garage.sampling.batches import to_batch
 from shsodm_garage.sampling.groups import GeneralGroup
+from shsodm_garage.sampling.mujoco import profiler
 from shsodm_garage.sampling.mujoco.locomotion import TASKS, make_group
 from shsodm_garage.sampling.rollout import Round, rollout
 
@@ -51,8 +53,8 @@ def test_direct_path_is_gymnasium_over_whole_episodes(name, keywords):
     actor = TanhMLPActor([(layer, layer[0])], None, np.geomspace(0.3, 3, len(limit), dtype="f"))
     batch = to_batch(rollout(group, Round(actor, 0, list(range(5)), 2, HORIZON)), env.spec)
     for seed, episode in enumerate(batch.split()):
-        first, first_info = reference.reset(seed=seed)
-        steps = [reference.step(limit * action.clip(-1, 1)) for action in episode.actions]
+        first, first_info = deepcopy(reference.reset(seed=seed))
+        steps = [deepcopy(reference.step(limit * x.clip(-1, 1))) for x in episode.actions]
         observations, rewards, fell, timed_out, infos = zip(*steps, strict=True)
         np.testing.assert_array_equal(episode.observations, [first, *observations[:-1]])
         np.testing.assert_array_equal(episode.last_observations[0], observations[-1])
@@ -86,7 +88,7 @@ def test_the_profiler_is_off_for_our_steps_alone():
     group.step(np.zeros((1, 3), np.float32), [0])
     assert (timer.number, timer.duration) == (task.frame_skip, 0)
     mujoco.mj_step(task.model, task.data, 100)
-    assert timer.duration > 0
+    assert (timer.duration > 0) == bool(profiler._TIMER.value)  # Old bindings install no timer.
 
 
 def edited(change):
