@@ -65,8 +65,9 @@ def recorded(epoch: Work, clock: Clock) -> tuple[float, Drawn]:
 @profiler_off()
 def replay(env: GymnasiumEnv, drawn: Drawn, clock: Clock) -> float:
     """Steps a second of `mj_step` on the direct path, and else of the task's `step`."""
-    task: Any = env.task.unwrapped
     is_direct, seconds = family(env) is not None, 0.0
+    (env := copy.deepcopy(env)).become_copy()  # So that nothing records its steps.
+    task: Any = env.task.unwrapped
     for seed, episode in drawn:
         env.task.reset(seed=seed)
         actions = env.actions.to_task_n(episode.actions)

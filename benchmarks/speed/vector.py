@@ -39,5 +39,5 @@ def main() -> None:
             each = [{name: pair[index] for name, pair in both.items()} for both in rounds]
             rates = [rate(each, name) for name in paths]
             rows.append([f"{work}, batch {batch_size:,}", *rates, ratio(each, "vector", "general")])
-    caption = f"Steps a CPU second under `tuned`: median (least–greatest) of {ROUNDS} epochs."
+    caption = f"Steps a CPU second, preset tuned: median (least–greatest) of {ROUNDS} epochs."
     save_table("vector", Table(caption, ["", "General", f"{COPIES} at once", "Ratio"], rows))

@@ -40,6 +40,7 @@ class Recorder:
         self._kinds = [layer.__class__ for layer in self._layers]
         self._users, self._reads, self._is_refusing = {threading.get_ident()}, 0, False
         self._read: set[Key] = set()  # By the user.
+        self._large: set[Key] = set()  # Of those, the ones that are too slow to check at each step.
         self._own: set[Key] = set()  # Used by a thread of the task's, as for a sensor.
         self._unsent: set[Key] = set()
         self._shared: dict[Key, bool] = {}  # Whether every copy has the very same object.
@@ -152,10 +153,14 @@ class Recorder:
     def _checksums(self, keys: Iterable[Key] | None) -> dict[Key, int]:
         values = dict(attributes(self._layers[0]))
         return {
-            key: checksum(values[key], self._layers, math.inf if key in self._read else SMALL)
+            key: self._checksum(values[key], math.inf if key in self._read else SMALL)
             for key in values.keys() & (values if keys is None else keys)
             if key[1] not in OUTPUTS and not has_moments(values[key])
         }
+
+    def _checksum(self, value: Any, limit: float) -> int:
+        model = vars(self._layers[-1]).get("model")  # Checked once, and not again inside `data`.
+        return checksum(value, self._layers + [model] * (value is not model), limit)
 
     def compare(self) -> None:
         """Note what has changed in place."""
@@ -182,11 +187,14 @@ class Recorder:
             value = kind.__getattribute__(layer, name)
         finally:
             self._reads -= 1
-        if name != "__dict__" and key not in self._read and name in vars(layer):
+        is_checked = key in self._read and key in self._sums
+        if name != "__dict__" and name in vars(layer) and not is_checked:
             if key in self._sums and self._checksums([key]) != {key: self._sums[key]}:
                 self._unsent.add(key)
             self._read.add(key)
             self._sums |= self._checksums([key])
+            if self._sums.get(key) != self._checksum(value, SMALL):
+                self._large.add(key)
         return value
 
     def on_set(self, layer: Any, name: str, value: Any, kind: Any) -> None:
@@ -218,7 +226,7 @@ class Recorder:
                 return getattr(layer, name)(*arguments, **keywords)
         finally:
             if name in PLAYS:  # To read everything after each step would be too slow.
-                self.accept(self._read)
+                self.accept(self._read - self._large if name == "step" else self._read)
 
 
 def _same(one: Any, other: Any) -> bool:
