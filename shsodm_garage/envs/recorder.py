@@ -37,7 +37,12 @@ class Recorder:
     ) -> None:
         self.maker, self.journal = maker, Journal(changes)
         self._layers = layers(task)
-        self._kinds = [layer.__class__ for layer in self._layers]
+        self._kinds = []  # Each layer, with its own class and the one that announces.
+        for layer in self._layers:
+            with suppress(Exception):  # A class may allow no subclass. Assignments are refused.
+                kinds = layer.__class__, _announcing(layer.__class__)
+                object.__setattr__(layer, "__class__", kinds[0])
+                self._kinds.append((layer, kinds))
         self._users, self._reads, self._is_refusing = {threading.get_ident()}, 0, False
         self._read: set[Key] = set()  # By the user.
         self._large: set[Key] = set()  # Of those, the ones that are too slow to check at each step.
@@ -132,9 +137,9 @@ class Recorder:
         is_scalar = isinstance(vars(self._layers[key[0]]).get(key[1]), SCALARS)
         return not is_scalar and self._shared.get(key, True)
 
-    def accept(self, keys: Iterable[Key] | None = None) -> None:
+    def accept(self, keys: set[Key] | None = None) -> None:
         """Take the task as it is, from now on comparing `keys` alone if they are given."""
-        self._sums = self._checksums(keys)
+        self._sums = self._checksums(keys) if keys is None or keys else {}
 
     @contextmanager
     def aside(self) -> Iterator[None]:
@@ -146,9 +151,8 @@ class Recorder:
             self._listen(True)
 
     def _listen(self, is_on: bool) -> None:
-        for layer, kind in zip(self._layers, self._kinds, strict=True):
-            with suppress(Exception):  # A class that allows no subclass. Assignments are refused.
-                object.__setattr__(layer, "__class__", _announcing(kind) if is_on else kind)
+        for layer, kinds in self._kinds:
+            object.__setattr__(layer, "__class__", kinds[is_on])
 
     def _checksums(self, keys: Iterable[Key] | None) -> dict[Key, int]:
         values = dict(attributes(self._layers[0]))
@@ -221,10 +225,11 @@ class Recorder:
     def on_call(self, layer: Any, name: str, *arguments: Any, **keywords: Any) -> Any:
         """One of the task's own methods, with the task as it was given."""
         self.compare()
+        self._listen(False)
         try:
-            with self.aside():
-                return getattr(layer, name)(*arguments, **keywords)
+            return getattr(layer, name)(*arguments, **keywords)
         finally:
+            self._listen(True)
             if name in PLAYS:  # To read everything after each step would be too slow.
                 self.accept(self._read - self._large if name == "step" else self._read)
 
