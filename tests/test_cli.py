@@ -3,6 +3,7 @@ import sys
 
 import pytest
 import torch
+from dowel import tabular
 
 from shsodm_garage.cli import main
 from tests.helpers import ROOT, results, start
@@ -66,6 +67,7 @@ def test_bad_input_is_one_line_and_leaves_nothing(tmp_path, monkeypatch, capsys,
     ],
 )
 def test_launcher_gives_the_run_that_train_does(tmp_path, monkeypatch, name, env, algo):
+    tabular.record("Left/Over", 1)
     monkeypatch.chdir(tmp_path)
     script = str(ROOT / "launchers" / f"{name}.py")
     runpy.run_path(script, run_name="imported")

@@ -112,6 +112,7 @@ class RunTrainer(Trainer):
             stack.callback(LIVE.pop, key)
             if config.init_from and not self.step_itr:
                 self.save()  # From here on the run needs no other folder.
+            tabular.clear()  # Of whatever a launcher's process recorded before.
             try:
                 self._algo.train(self)
             except (WorkerError, Overdue):
