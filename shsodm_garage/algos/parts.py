@@ -14,13 +14,12 @@ from garage.torch import global_device
 from garage.torch.policies import DiscreteCNNPolicy
 from garage.torch.policies.stochastic_policy import StochasticPolicy
 from torch import Tensor, nn
-from torch.autograd.function import BackwardCFunction
 from torch.distributions import Categorical, Distribution, kl_divergence
 
 from shsodm_garage.estimators import likelihood
 from shsodm_garage.estimators.jacobians import trainable
 from shsodm_garage.estimators.trajectory.likelihoods import Likelihood
-from shsodm_garage.optim import read, write
+from shsodm_garage.optim import custom_functions, read, write
 from shsodm_garage.policies import trials
 
 MAX_LINEAR_INPUTS = 3000  # The linear baseline solves a dense system of twice this size.
@@ -57,23 +56,13 @@ def check_second_derivatives(policy: nn.Module, env_spec: EnvSpec) -> None:
         steps = likelihood(trial, rows, actions)
         try:
             steps.hvp(steps.weigh(torch.ones_like(steps.log_probs)), torch.zeros_like)
-            if custom := _custom_functions(steps.log_probs):
+            if custom := custom_functions(steps.log_probs):
                 _compare_with_differences(trial, rows, actions, ", ".join(sorted(custom)))
         except RuntimeError as error:
             raise TypeError(
                 f"torch cannot differentiate {type(policy).__name__} twice ({error}): "
                 "replace that layer, or use VPG or PPO"
             ) from error
-
-
-def _custom_functions(output: Tensor) -> set[str]:
-    """The `autograd.Function`s behind `output`. torch takes their backward passes on trust."""
-    seen, pending = set(), [output.grad_fn]
-    while pending:
-        if (node := pending.pop()) is not None and node not in seen:
-            seen.add(node)
-            pending += [following for following, _ in node.next_functions]
-    return {node.name() for node in seen if isinstance(node, BackwardCFunction)}
 
 
 def _compare_with_differences(trial: nn.Module, rows: Tensor, actions: Tensor, name: str) -> None:

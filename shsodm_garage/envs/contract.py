@@ -67,9 +67,10 @@ def horizon(task: gymnasium.Env, asked: int | None, task_id: str | None) -> int:
         spec = getattr(task, "spec", None)
         made_with = getattr(spec, "kwargs", {}).get("max_episode_steps")
         limits = [asked or made_with or getattr(spec, "max_episode_steps", None)]
-    for layer in () if is_vector(task) else layers(task):
-        limits.append(getattr(getattr(layer, "spec", None), "max_episode_steps", None))
-        limits.append(vars(layer).get("_max_episode_steps"))
+    else:
+        for layer in layers(task):
+            limits.append(getattr(getattr(layer, "spec", None), "max_episode_steps", None))
+            limits.append(vars(layer).get("_max_episode_steps"))
     shortest = min((x for x in limits if x and x > 0), default=None)
     if shortest is None:
         name = task_id or name_of(task)

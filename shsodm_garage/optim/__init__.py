@@ -2,7 +2,7 @@
 
 from shsodm_garage.checks import NotFiniteError
 from shsodm_garage.optim.adaptive.stopping import Status
-from shsodm_garage.optim.autograd import flatten, pull_back, read, write
+from shsodm_garage.optim.autograd import custom_functions, flatten, pull_back, read, write
 from shsodm_garage.optim.minimization import minimize
 from shsodm_garage.optim.optimizer import HSODM, VRHSODM
 from shsodm_garage.optim.recursion import BatchSchedule, Derivatives, RecursiveEstimate
@@ -26,6 +26,7 @@ __all__ = [
     "Rule",
     "Status",
     "cubic_step",
+    "custom_functions",
     "flatten",
     "homogeneous_step",
     "metric_basis",

@@ -5,6 +5,7 @@ from contextlib import contextmanager, nullcontext
 
 import torch
 from torch import Tensor
+from torch.autograd.function import BackwardCFunction
 
 from shsodm_garage.checks import check_finite
 
@@ -61,13 +62,18 @@ def pull_back(
         return flatten([piece.to_dense() if piece.is_sparse else piece for piece in pieces])
 
 
-def has_custom_function(loss: Tensor) -> bool:
-    """Whether a user's `autograd.Function` is in the graph. Autograd trusts its `backward`."""
+def custom_functions(loss: Tensor) -> set[str]:
+    """The names of users' `autograd.Function`s in the graph. Autograd trusts their `backward`."""
     seen, nodes = {loss.grad_fn}, {loss.grad_fn}
     while nodes:
         nodes = {child for node in nodes if node for child, _ in node.next_functions} - seen
         seen |= nodes
-    return any(isinstance(node, torch.autograd.function.BackwardCFunction) for node in seen)
+    return {node.name() for node in filter(None, seen) if isinstance(node, BackwardCFunction)}
+
+
+def has_custom_function(loss: Tensor) -> bool:
+    """Whether the graph has any `custom_functions`."""
+    return bool(custom_functions(loss))
 
 
 class LossDerivatives:

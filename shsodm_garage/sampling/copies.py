@@ -79,7 +79,7 @@ class Copies:
         except TaskError:
             raise
         except Exception as error:
-            message = f"this {type(env).__name__} cannot be copied for each copy: {error}"
+            message = f"this {type(env).__name__} cannot be copied for sampling: {error}"
             raise TaskError(message) from error
         self._spaces = [_spaces(each.task) for each in inner]
         self._journals = [Journal() for _ in inner]
