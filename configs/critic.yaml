@@ -5,8 +5,9 @@ all:
   steps: 3e5
   batch_size: 2000
   eval_every: 1e4
-  policy: diagonal
-  hidden_sizes: [64, 64]
+  n_envs: 4
+  policy: layer-norm
+  hidden_sizes: [128, 128]
   hidden_gain: 0.5
   init_std: 0.5
   normalise_observations: true

@@ -25,6 +25,7 @@ _EXPORTS = {
         "CategoricalMLPPolicy",
         "DiagonalGaussianMLPPolicy",
         "MultiCategoricalMLPPolicy",
+        "LayerNormGaussianMLPPolicy",
         "TwoHeadedGaussianMLPPolicy",
     ],
     "runs.run": ["Run", "resume", "train"],
@@ -53,6 +54,7 @@ if TYPE_CHECKING:
     from shsodm_garage.policies import (
         CategoricalMLPPolicy,
         DiagonalGaussianMLPPolicy,
+        LayerNormGaussianMLPPolicy,
         MultiCategoricalMLPPolicy,
         TwoHeadedGaussianMLPPolicy,
     )

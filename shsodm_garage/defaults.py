@@ -3,3 +3,4 @@
 import math
 
 HIDDEN_GAIN = math.sqrt(2)
+TARGET_STD = 0.18

@@ -19,6 +19,7 @@ SMALL_CRITIC = {
     "critic_updates": 15,
     "critic_minibatch_size": 64,
     "round_steps": 100,
+    "warmup_steps": 0,
     "step_states": 200,
 }
 

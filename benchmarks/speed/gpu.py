@@ -27,7 +27,8 @@ def compare(preset: str, width: int, device: str) -> list[str]:
     """A row of the table. Both sides update on the same batches, from the same state."""
     steps, column = ESTIMATORS[preset]
     settings: dict[str, Any] = {"hidden_sizes": [width, width], "horizon": 250}
-    settings |= {"critic_hidden_sizes": [width, width]} if preset == "critic" else {"norm": "kl"}
+    critic = {"critic_hidden_sizes": [width, width], "warmup_steps": 0, "round_steps": 250}
+    settings |= critic if preset == "critic" else {"norm": "kl"}
     (_, sampler, here), (_, _, there) = (
         build_seeded(resolve(env="HalfCheetah-v4", preset=preset, device=place, **settings))
         for place in ("cpu", device)

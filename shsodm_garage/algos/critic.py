@@ -1,6 +1,8 @@
 """SHSODM and SCRN through a replayed critic. docs/method/critic.md has the method."""
 
 import abc
+import copy
+import math
 import time
 from itertools import pairwise
 from typing import Any
@@ -8,7 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 from dowel import logger
-from garage import EnvSpec, EpisodeBatch
+from garage import EnvSpec, EpisodeBatch, Trainer
 from garage.sampler import Sampler
 from garage.torch.policies.stochastic_policy import StochasticPolicy
 from torch import Tensor
@@ -19,29 +21,32 @@ from shsodm_garage.algos.line_search import backtrack
 from shsodm_garage.algos.loop import Algorithm, Row
 from shsodm_garage.algos.parts import check_policy, check_sampler, check_second_derivatives
 from shsodm_garage.checks import check_choice, check_count, check_finite, check_positive
-from shsodm_garage.estimators.critic import CriticEstimator
+from shsodm_garage.estimators.critic import CriticDerivatives, CriticEstimator, FactoredFisher
 from shsodm_garage.estimators.episodes import flat_observations
-from shsodm_garage.optim import NotFiniteError, Operator, Rule
+from shsodm_garage.estimators.jacobians import trainable
+from shsodm_garage.optim import NotFiniteError, Operator, Rule, read, write
 from shsodm_garage.policies.base import as_input, update_normalisers
 from shsodm_garage.policies.copying import copy_of
+from shsodm_garage.sampling import BatchedSampler, Learner
 
 # `radius` is for this many action dimensions. The KL divergence is a sum over them.
 USUAL_DIMENSIONS, DIMENSION_POWER = 6, 0.7
+AVERAGING = 0.15  # The share of the policy that each round's iterate replaces.
+WEIGHT_DECAY = 1e-4  # Of a round whose step is fully trusted.
 
 
 class CriticAlgorithm(Algorithm):
-    """After each batch, rounds of many critic updates and one policy step.
+    """Rounds of many critic updates and one policy step. `policy` is the iterates' running mean.
 
     Args:
         env_spec: The environment's specification.
         policy: A torch `StochasticPolicy` on the CPU, Gaussian or over discrete actions.
-        sampler: Any garage `Sampler`.
-        round_steps: Environment steps for each round.
-        warmup_steps: Steps before the policy first moves, for one that is trained already.
+        sampler: Any garage `Sampler`. With `BatchedSampler`, rounds come in mid-episode.
+        round_steps: Environment steps for each round. Fewer cost time and save samples.
+        warmup_steps: Steps before the policy first moves.
         radius: The bound on a step's mean KL divergence, with six action dimensions.
         hessian: "critic", or "zero" as a control.
-        fisher_steps: The dimension of the Krylov space that a step is solved in.
-        fisher_damping: Added to the Fisher matrix's diagonal.
+        fisher_damping: Added to each Kronecker factor's diagonal, as a share of its mean.
         device: Where the critic lives and the steps are found. The policy stays on the CPU for
             the sampler, and the replay stays there too.
         **options: As for `CriticEstimator`.
@@ -53,9 +58,11 @@ class CriticAlgorithm(Algorithm):
     COLUMNS = (
         *Algorithm.COLUMNS,
         *("Step/Fraction", "Solver/GradientNorm", "Solver/Products"),
-        *("Critic/MeanValue", "Critic/Error"),
+        *("Critic/MeanValue", "Critic/Error", "Critic/Trust"),
     )
     last_fault: str | None = None
+    _epoch_start: dict[str, Any] | None = None  # While an epoch learns as it samples.
+    _lead: Tensor | None = None  # Of the latest iterate over the policy.
 
     def __init__(
         self,
@@ -63,16 +70,15 @@ class CriticAlgorithm(Algorithm):
         policy: StochasticPolicy,
         sampler: Sampler,
         *,
-        round_steps: int = 250,
-        warmup_steps: int = 0,
+        round_steps: int = 128,
+        warmup_steps: int = 2500,
         radius: float = 0.2,
         hessian: str = "critic",
-        fisher_steps: int = 10,
-        fisher_damping: float = 0.05,
+        fisher_damping: float = 0.03,
         device: str | torch.device = "cpu",
         **options: Any,
     ) -> None:
-        check_count(round_steps=round_steps, fisher_steps=fisher_steps)
+        check_count(round_steps=round_steps)
         check_count(warmup_steps=warmup_steps or None)
         check_positive(radius=radius, fisher_damping=fisher_damping)
         check_choice("hessian", hessian, ("critic", "zero"))
@@ -82,7 +88,7 @@ class CriticAlgorithm(Algorithm):
         self.policy, self._sampler = policy, sampler
         self.max_episode_length = env_spec.max_episode_length
         self._round_steps, self._radius, self._hessian = round_steps, radius, hessian
-        self._fisher_steps, self._fisher_damping = fisher_steps, fisher_damping
+        self._fisher = FactoredFisher(fisher_damping)
         widths = pairwise(options.get("critic_hidden_sizes", ()))
         size = max(policy_size(policy), sum(a * b for a, b in widths))
         self._warmup_steps, self._device = warmup_steps, resolve_device(device, size)
@@ -98,60 +104,117 @@ class CriticAlgorithm(Algorithm):
 
     def update(self, episodes: EpisodeBatch) -> Row:
         """Replay the episodes, and take the rounds that they pay for. The row is the last one's."""
+        if self._epoch_start is None:
+            self._estimator.replay.trim()
+        began = time.perf_counter()
         row = dict.fromkeys(self.COLUMNS, np.nan) | {"Step/Accepted": 0, "Time/Direction": 0.0}
-        began, estimator = time.perf_counter(), self._estimator
-        # The rounds work on a copy, so that a fault in any of them leaves the policy untouched.
-        policy, before = copy_of(self.policy).to(self._device), estimator.steps
         try:
-            estimator.add(episodes)
-            update_normalisers(policy, as_input(policy, flat_observations(episodes)))
-            for _ in range(before // self._round_steps, estimator.steps // self._round_steps):
-                row |= estimator.fit(policy)
-                fitted, self.last_fault = time.perf_counter(), None
-                if estimator.steps >= self._warmup_steps:
-                    row |= self._improve(policy)
-                    row["Time/Direction"] += time.perf_counter() - fitted
+            row |= self._learn(episodes)
         except NotFiniteError as error:
-            logger.log(f"Step skipped and policy left as it was: {error}")
-            row["Step/Accepted"], self.last_fault = 0, str(error)
-        if self.last_fault is None:
-            self.policy.load_state_dict(policy.state_dict())
+            if self.last_fault is None or self._epoch_start is None:
+                logger.log(f"Step skipped and policy left as it was: {error}")
+            self.last_fault = str(error)
         seconds = time.perf_counter() - began
         return row | {"Step/Finite": int(self.last_fault is None), "Time/Update": seconds}
 
-    def _improve(self, policy: StochasticPolicy) -> Row:
-        """Algorithm 3's body: estimate g and H, solve for d, and move to x + d."""
-        here, max_kl = self._estimator.derivatives(policy, self._hessian), self._max_kl()
-        gradient = check_finite("the gradient", here.gradient)
-        direction, row = subsolvers.solve_in_fisher_metric(
-            self._solve, here, here.fisher, self._fisher_damping, self._fisher_steps, max_kl
-        )
-        row |= {"Solver/GradientNorm": float(gradient.norm()), "Policy/Entropy": here.entropy}
-
-        def judge(fraction: float) -> float | None:
-            return kl if (kl := here.divergence()) <= max_kl else None
-
-        row |= backtrack(here.parameters, check_finite("the step", direction), judge)
-        self._estimator.adapt_noise(policy, here)
-        return row
-
-    def _max_kl(self) -> float:
-        # A long step on a critic that has seen few episodes can leave a poor gait for good.
-        scale = self._estimator.trust * self._estimator.stage.pace
-        dimensions = self._estimator.actions.dimensions / USUAL_DIMENSIONS
-        return self._radius * dimensions**DIMENSION_POWER * scale
-
     def state_dict(self) -> dict[str, Any]:
-        return {
-            "policy": self.policy.state_dict(),
+        return self._epoch_start or {
+            "policy": copy.deepcopy(self.policy.state_dict()),
             "estimator": self._estimator.state_dict(),
+            "fisher": self._fisher.grams,
+            "lead": self._lead,
             "fault": self.last_fault,
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.policy.load_state_dict(state["policy"])
         self._estimator.load_state_dict(state["estimator"])
+        self._fisher.grams, self._lead = state["fisher"], state["lead"]
         self.last_fault = state["fault"]
+
+    def _epoch(self, trainer: Trainer) -> tuple[EpisodeBatch, Row]:
+        if not isinstance(self._sampler, BatchedSampler):
+            return super()._epoch(trainer)
+        rows: list[Row] = []
+
+        def learn(steps: EpisodeBatch) -> float:
+            rows.append(self.update(steps))
+            return self._estimator.exploration.correlation
+
+        self._estimator.replay.trim()
+        # A task may fail in mid-episode, and a snapshot must then be of the last whole epoch.
+        self._epoch_start, began = self.state_dict(), time.perf_counter()
+        learner = Learner(learn, self._round_steps, self._estimator.exploration.correlation)
+        with self._sampler.teaching(learner):
+            episodes = trainer.obtain_episodes(trainer.step_itr)
+        self._epoch_start, seconds = None, time.perf_counter() - began
+        times = {key: sum(row[key] for row in rows) for key in ("Time/Direction", "Time/Update")}
+        last = next((row for row in rows[::-1] if row["Critic/Error"] >= 0), rows[-1])
+        times["Time/Sampling"] = seconds - times["Time/Update"]
+        return episodes, last | times | {"Step/Finite": min(row["Step/Finite"] for row in rows)}
+
+    def _learn(self, episodes: EpisodeBatch) -> Row:
+        """On a copy, so that a fault in any round leaves the policy untouched."""
+        estimator, policy = self._estimator, copy_of(self.policy).to(self._device)
+        before, parameters, row = estimator.steps, trainable(policy), Row({"Time/Direction": 0.0})
+        estimator.add(episodes)
+        update_normalisers(policy, as_input(policy, flat_observations(episodes)))
+        mean = read(parameters)
+        if self._lead is not None and self._lead.shape == mean.shape:  # Or a layer was frozen.
+            write(parameters, mean + self._lead.to(mean))
+        for done in range(before // self._round_steps, estimator.steps // self._round_steps):
+            row |= estimator.fit(policy)
+            fitted, self.last_fault = time.perf_counter(), None
+            if (done + 1) * self._round_steps >= self._warmup_steps:
+                row |= self._improve(policy)
+                mean.lerp_(read(parameters), AVERAGING)
+                row["Time/Direction"] += time.perf_counter() - fitted
+        if self.last_fault is None:
+            self._lead = read(parameters) - mean
+            write(parameters, mean)
+            self.policy.load_state_dict(policy.state_dict())
+        return row
+
+    def _improve(self, policy: StochasticPolicy) -> Row:
+        """Algorithm 3's body: estimate g and H, solve for d, and move to x + d."""
+        here, parameters = self._estimator.derivatives(policy), trainable(policy)
+        norm, trust = (
+            float(check_finite("the gradient", here.gradient).norm()),
+            self._estimator.trust(here),
+        )
+        row = {
+            "Solver/GradientNorm": norm,
+            "Policy/Entropy": here.loss.entropy,
+            "Critic/Trust": trust,
+        }
+        dimensions = self._estimator.actions.dimensions / USUAL_DIMENSIONS
+        if not (max_kl := trust * self._radius * dimensions**DIMENSION_POWER) * norm:
+            return row
+        direction, solved = self._solve_in_factored_metric(here, max_kl)
+        direction -= WEIGHT_DECAY * math.sqrt(trust) * read(parameters)
+
+        def judge(fraction: float) -> float | None:
+            return kl if (kl := here.divergence()) <= max_kl else None
+
+        self._estimator.exploration.adapt(here.loss, math.sqrt(trust))
+        return row | solved | backtrack(parameters, check_finite("the step", direction), judge)
+
+    def _solve_in_factored_metric(
+        self, here: CriticDerivatives, max_kl: float
+    ) -> tuple[Tensor, Row]:
+        """Solve in coordinates where KL ≈ ½‖d‖², and exactly so along the natural gradient."""
+        metric = self._fisher.update(here.jacobian.parameters, here.draw_score)
+        gradient = metric.whiten(here.gradient)
+        # The factors leave out how the layers act together, which makes F many times larger.
+        scale = 1 / (here.fisher_norm(metric.lift(gradient / gradient.norm())) or 1)
+
+        def hvp(vector: Tensor) -> Tensor:
+            if self._hessian == "zero":
+                return torch.zeros_like(vector)
+            return scale**2 * metric.whiten(here.hvp(metric.lift(vector)))
+
+        step, row = self._solve(scale * gradient, hvp, math.sqrt(2 * max_kl))
+        return scale * metric.lift(step), row
 
 
 class CriticSHSODM(CriticAlgorithm):
@@ -167,7 +230,7 @@ class CriticSHSODM(CriticAlgorithm):
         *,
         c_e: float | None = None,
         delta: float | None = None,
-        lanczos_steps: int = 3,
+        lanczos_steps: int = 2,
         **options: Any,
     ) -> None:
         check_count(lanczos_steps=lanczos_steps)

@@ -21,7 +21,7 @@ LARGE_POLICY = 10**6  # Parameters, from which more threads pay for themselves.
 
 
 class Algorithm(RLAlgorithm):
-    """One batch of whole episodes an epoch, and one call of `update`."""
+    """One batch of whole episodes an epoch, and what `update` learns from it."""
 
     # What an update logs. dowel wants the same columns in every row, so a gap is NaN.
     COLUMNS: tuple[str, ...] = ("Step/Accepted", "Step/Norm", "Step/KL", "Policy/Entropy")
@@ -33,10 +33,8 @@ class Algorithm(RLAlgorithm):
         mean_return = math.nan
         with nullcontext() if policy_size(self.policy) >= LARGE_POLICY else one_thread():
             for _ in trainer.step_epochs():
-                began = time.perf_counter()
-                episodes = trainer.obtain_episodes(trainer.step_itr, self._batch_size(trainer))
-                tabular.record("Time/Sampling", time.perf_counter() - began)
-                for column, value in self.update(episodes).items():
+                episodes, row = self._epoch(trainer)
+                for column, value in row.items():
                     tabular.record(column, value)
                 mean_return = log_episodes(trainer.step_itr, episodes, self.discount)
                 trainer.step_itr += 1
@@ -63,6 +61,11 @@ class Algorithm(RLAlgorithm):
     @abc.abstractmethod
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Go on from a `state_dict`."""
+
+    def _epoch(self, trainer: Trainer) -> tuple[EpisodeBatch, Row]:
+        began = time.perf_counter()
+        episodes = trainer.obtain_episodes(trainer.step_itr, self._batch_size(trainer))
+        return episodes, {"Time/Sampling": time.perf_counter() - began} | self.update(episodes)
 
     def _batch_size(self, trainer: Trainer) -> int | None:
         return None  # The one given to `trainer.train`.

@@ -69,7 +69,6 @@ class GlobalStreams:
 
     @contextmanager
     def watching(self) -> Iterator[None]:
-        self._policy_state = TORCH.get_state()
         with borrowed(self._seed):
             yield
             for name in GLOBAL.keys() - self.seeded:
@@ -83,19 +82,6 @@ class GlobalStreams:
         for name, seed in seeds:
             self._check(name, seed)
         return result
-
-    def apart(self, act: Callable[[np.ndarray], np.ndarray]) -> Callable[[np.ndarray], np.ndarray]:
-        """`act`, on the torch stream that was running when `watching` began."""
-
-        def act_apart(observations: np.ndarray) -> np.ndarray:
-            task_state = TORCH.get_state()
-            TORCH.set_state(self._policy_state)
-            actions = act(observations)
-            self._policy_state = TORCH.get_state()
-            TORCH.set_state(task_state)
-            return actions
-
-        return act_apart
 
     def _check(self, name: str, seed: int) -> None:
         if name not in self.drawn:

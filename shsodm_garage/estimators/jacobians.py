@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Protocol, Self
+from typing import Self
 
 import torch
 from torch import Tensor, nn
@@ -16,30 +16,19 @@ def trainable(policy: nn.Module) -> list[Tensor]:
     return [parameter for parameter in policy.parameters() if parameter.requires_grad]
 
 
-class Jacobian(Protocol):
-    """A network's outputs on N states, linearised in `parameters`."""
-
-    parameters: list[Tensor]
-    outputs: Tensor
-
-    def push(self, vector: Tensor) -> Tensor:
-        """J v, of shape (N, D)."""
-
-    def pull(self, errors: Tensor) -> Tensor:
-        """Jᵀ e, for e of shape (N, D)."""
-
-
 class AutogradJacobian:
-    """A `Jacobian` of any outputs that have a graph."""
+    """For any outputs that have a graph."""
 
     def __init__(self, outputs: Tensor, parameters: list[Tensor]) -> None:
         self.parameters, self.outputs, self._graph = parameters, outputs.detach(), outputs
 
     def push(self, vector: Tensor) -> Tensor:
+        """J v, of shape (N, D)."""
         probe, pulled = self._pulled_probe  # Jᵀu is linear in u, so its derivative in u applies J.
         return pull_back(pulled, [probe], vector).view_as(probe)
 
     def pull(self, errors: Tensor) -> Tensor:
+        """Jᵀ e, for e of shape (N, D)."""
         return pull_back(self._graph, self.parameters, errors)
 
     @cached_property
@@ -49,7 +38,7 @@ class AutogradJacobian:
 
 
 class TanhMLPJacobian:
-    """A `Jacobian` in closed form, for linear layers with a tanh between each and the next.
+    """The same in closed form, for linear layers with a tanh between each and the next.
 
     Attributes:
         parameters: Matrix, bias, matrix, bias, and so on.

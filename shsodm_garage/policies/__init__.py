@@ -4,6 +4,7 @@ from shsodm_garage.policies.base import TorchPolicy, likeliest_action
 from shsodm_garage.policies.mlp import (
     CategoricalMLPPolicy,
     DiagonalGaussianMLPPolicy,
+    LayerNormGaussianMLPPolicy,
     MultiCategoricalMLPPolicy,
     TwoHeadedGaussianMLPPolicy,
 )
@@ -12,6 +13,7 @@ from shsodm_garage.policies.normaliser import ObservationNormaliser
 __all__ = [
     "CategoricalMLPPolicy",
     "DiagonalGaussianMLPPolicy",
+    "LayerNormGaussianMLPPolicy",
     "MultiCategoricalMLPPolicy",
     "ObservationNormaliser",
     "TorchPolicy",

@@ -1,4 +1,4 @@
-"""Recognise the plain tanh MLP policies, which have fast paths for sampling and derivatives."""
+"""Recognise the plain MLP policies, which have fast paths for sampling and derivatives."""
 
 from typing import Any, NamedTuple
 
@@ -12,10 +12,14 @@ from torch.distributions import Normal
 from shsodm_garage.policies.mlp import (
     CategoricalMLPPolicy,
     DiagonalGaussianMLPPolicy,
+    LayerNormGaussianMLPPolicy,
     MultiCategoricalMLPPolicy,
+    NormalisedSiLU,
     TwoHeadedGaussianMLPPolicy,
 )
 from shsodm_garage.policies.normaliser import ObservationNormaliser
+
+TWO_HEADED = (TwoHeadedGaussianMLPPolicy, LayerNormGaussianMLPPolicy)
 
 
 class Anatomy(NamedTuple):
@@ -23,14 +27,16 @@ class Anatomy(NamedTuple):
 
     Attributes:
         normaliser: What the observations pass through first, if anything.
-        layers: From there to the mean or the logits, with a tanh between each and the next.
+        layers: From there to the mean or the logits, with an activation between each and the next.
         log_std: A tensor (A,), or (1,) if shared; or the layer that gives log σ from the input of
             `layers[-1]`; or None if the actions are discrete.
+        has_layer_norm: Whether the activation is `NormalisedSiLU`, and not tanh.
     """
 
     normaliser: ObservationNormaliser | None
     layers: list[nn.Linear]
     log_std: Tensor | nn.Linear | None
+    has_layer_norm: bool = False
 
     @property
     def std_from_network(self) -> bool:
@@ -52,7 +58,7 @@ def dissect(policy: Any) -> Anatomy | None:
         network, log_std = policy._module._mean_module, policy._module._init_std
     elif type(policy) is DiagonalGaussianMLPPolicy:
         network, log_std = policy.network, policy.log_std
-    elif type(policy) is TwoHeadedGaussianMLPPolicy and _is_linear(policy.log_std_head):
+    elif type(policy) in TWO_HEADED and _is_linear(policy.log_std_head):
         network, log_std = policy.network, policy.log_std_head
     elif type(policy) in (CategoricalMLPPolicy, MultiCategoricalMLPPolicy):
         network, log_std = policy.network, None
@@ -63,12 +69,13 @@ def dissect(policy: Any) -> Anatomy | None:
     leaves = _leaves(network)
     normaliser = leaves.pop(0) if type(leaves[0]) is ObservationNormaliser else None
     layers, activations = leaves[::2], leaves[1::2]
+    is_tanh = all(map(_is_tanh, activations))
     is_plain = (
         len(layers) == len(activations) + 1
         and all(map(_is_linear, layers))
-        and all(map(_is_tanh, activations))
+        and (is_tanh or all(type(each) is NormalisedSiLU for each in activations))
     )
-    return Anatomy(normaliser, layers, log_std) if is_plain else None
+    return Anatomy(normaliser, layers, log_std, not is_tanh) if is_plain else None
 
 
 def _leaves(module: Any) -> list[Any]:

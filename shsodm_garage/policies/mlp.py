@@ -1,4 +1,4 @@
-"""Tanh MLP policies for Box, Discrete, MultiDiscrete and MultiBinary actions."""
+"""MLP policies for Box, Discrete, MultiDiscrete and MultiBinary actions."""
 
 import math
 from collections.abc import Sequence
@@ -16,6 +16,13 @@ from shsodm_garage.policies.normaliser import ObservationNormaliser
 
 LAST_GAIN = 0.01
 INITIALISATIONS = ("orthogonal", "garage")
+
+
+class NormalisedSiLU(nn.Module):
+    """LayerNorm, with no weights of its own, and then SiLU."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        return nn.functional.silu(nn.functional.layer_norm(x, x.shape[-1:]))
 
 
 def mlp(
@@ -101,6 +108,8 @@ class TwoHeadedGaussianMLPPolicy(TorchPolicy):
     head's bias starts at log `init_std`, and its weights as those of the mean's last layer do.
     """
 
+    _activation: type[nn.Module] = nn.Tanh
+
     def __init__(
         self,
         env_spec: EnvSpec,
@@ -120,6 +129,7 @@ class TwoHeadedGaussianMLPPolicy(TorchPolicy):
             size,
             normalise_observations,
             hidden_gain,
+            activation=self._activation,
             initialisation=initialisation,
         )
         width = [int(env_spec.observation_space.flat_dim), *hidden_sizes][-1]
@@ -130,6 +140,12 @@ class TwoHeadedGaussianMLPPolicy(TorchPolicy):
         """Observations (N, O) to a distribution over actions (N, A)."""
         hidden = self.network[:-1](observations)
         return _gaussian(self.network[-1](hidden), self.log_std_head(hidden))
+
+
+class LayerNormGaussianMLPPolicy(TwoHeadedGaussianMLPPolicy):
+    """The same with LayerNorm and SiLU, which thousands of long steps do not saturate."""
+
+    _activation = NormalisedSiLU
 
 
 class CategoricalMLPPolicy(TorchPolicy):

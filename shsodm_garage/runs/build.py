@@ -38,6 +38,7 @@ CRITIC_ALGORITHMS: dict[str, type[algos.Algorithm]] = {
 GAUSSIANS = {
     "diagonal": policies.DiagonalGaussianMLPPolicy,
     "two-headed": policies.TwoHeadedGaussianMLPPolicy,
+    "layer-norm": policies.LayerNormGaussianMLPPolicy,
 }
 
 

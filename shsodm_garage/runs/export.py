@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from garage.torch import NonLinearity
 from garage.torch.policies.stochastic_policy import StochasticPolicy
 from gymnasium import spaces
 from numpy.typing import DTypeLike
@@ -18,6 +19,7 @@ from shsodm_garage.envs import BoxActions, running_moments
 from shsodm_garage.envs.contract import single_spaces
 from shsodm_garage.errors import UserError
 from shsodm_garage.policies import ObservationNormaliser
+from shsodm_garage.policies.mlp import NormalisedSiLU
 from shsodm_garage.policies.normaliser import normalisers
 from shsodm_garage.runs.build import Task
 from shsodm_garage.runs.evaluate import opened
@@ -151,11 +153,15 @@ def _normalise(graph: Graph, x: str, normaliser: ObservationNormaliser, dtype: D
 def _network(graph: Graph, x: str, policy: StochasticPolicy) -> str:
     """The mean or the logits."""
     network = policy.network if hasattr(policy, "network") else policy._module._mean_module
-    for depth, layer in enumerate(m for m in network.modules() if isinstance(m, nn.Linear)):
-        x = graph.add("Tanh", x) if depth else x
-        x = graph.add(
-            "Gemm", x, layer.weight.detach().numpy(), layer.bias.detach().numpy(), transB=1
-        )
+    for layer in network.modules():
+        if isinstance(layer, nn.Linear):
+            matrix, bias = layer.weight.detach().numpy(), layer.bias.detach().numpy()
+            x = graph.add("Gemm", x, matrix, bias, transB=1)
+        elif isinstance(layer, NormalisedSiLU):
+            x = graph.add("LayerNormalization", x, np.ones_like(bias))
+            x = graph.add("Mul", x, graph.add("Sigmoid", x))
+        elif isinstance(layer, nn.Tanh | NonLinearity):
+            x = graph.add("Tanh", x)
     return x
 
 

@@ -74,7 +74,7 @@ def check_memory(
     }
     if isinstance(config, CriticConfig):
         widths = [inputs + outputs, *config.critic_hidden_sizes, outputs]
-        needs["replay_size"] = 4 * config.replay_size * (widths[0] + 2)
+        needs["replay_size"] = 5 * config.replay_size * (widths[0] + 2)
         needs["critic_hidden_sizes"] = 64 * sum(a * b for a, b in pairwise(widths))
         larger = max(("critic_updates", "critic_minibatch_size"), key=options.__getitem__)
         needs[larger] = 30 * config.critic_updates * config.critic_minibatch_size * sum(sizes)

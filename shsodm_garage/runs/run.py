@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import warnings
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -20,6 +21,11 @@ from shsodm_garage.settings.config import FACTORY, LOGISTICS, BaseConfig
 from shsodm_garage.settings.resolve import validate
 from shsodm_garage.store.folder import PROGRESS, SNAPSHOT, Folder, RunFolder, new_run_path
 from shsodm_garage.store.snapshot import load_snapshot
+
+RETIRED = (
+    "this run began under the critic of version 0.1, and goes on from its policy and replay under "
+    "today's method, which has no use for the settings under `retired`"
+)
 
 
 @dataclass(frozen=True)
@@ -132,6 +138,8 @@ def resume(
                 saved.snapshot = snapshot
                 saved.check_spaces(parts.env, to_train=True)
                 saved.adapt(parts.env.spec.action_space)
+            if getattr(config, "retired", None):
+                warnings.warn(RETIRED, stacklevel=2)
             trainer = RunTrainer(folder, config, parts, snapshot)
             del saved, snapshot  # A replay would be held twice.
             trainer.run(show_progress, callback)

@@ -1,13 +1,14 @@
 """A policy as a function from a batch of observations to a batch of actions."""
 
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
 import torch
 from garage.torch.policies.stochastic_policy import StochasticPolicy
+from scipy.special import expit
 from torch import Tensor, nn
 
 from shsodm_garage.policies import MultiCategoricalMLPPolicy, ObservationNormaliser
@@ -21,7 +22,7 @@ NOISE_BLOCK = 64  # Steps of noise drawn in one call.
 
 
 class Actor(Protocol):
-    def seeded(self, seed: int) -> AbstractContextManager[Act]:
+    def seeded(self, seed: int) -> Act:
         """Act with noise that depends on the seed, the row and the number of calls alone."""
 
 
@@ -31,11 +32,20 @@ class PolicyActor:
 
     policy: Any
 
-    @contextmanager
-    def seeded(self, seed: int) -> Iterator[Act]:
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(seed)
-            yield self._act
+    def seeded(self, seed: int) -> Act:
+        ours = torch.Generator().manual_seed(seed).get_state()
+
+        def act(observations: np.ndarray) -> np.ndarray:  # On a torch stream apart from the task's.
+            nonlocal ours
+            theirs = torch.get_rng_state()
+            torch.set_rng_state(ours)
+            try:
+                return self._act(observations)
+            finally:
+                ours = torch.get_rng_state()
+                torch.set_rng_state(theirs)
+
+        return act
 
     def _act(self, observations: Any) -> np.ndarray:
         # garage would cast an array to float32 and move it to its global device, but not a tensor.
@@ -48,12 +58,14 @@ class PolicyActor:
 
 
 @dataclass
-class TanhMLPActor:
-    """A tanh MLP in NumPy, which spares each step the cost of a torch distribution."""
+class MLPActor:
+    """An MLP in NumPy, which spares each step the cost of a torch distribution."""
 
     layers: list[tuple[np.ndarray, np.ndarray]]
     normaliser: tuple[np.ndarray, ...] | None  # The mean, the same in float64, and the scale.
     std: np.ndarray | None  # None for a categorical policy.
+    correlation: float = 0  # Of a Gaussian's noise, from one step to the next.
+    has_layer_norm: bool = False
 
     def outputs(self, observations: np.ndarray) -> np.ndarray:
         *hidden, (last_weight, last_bias) = self.layers
@@ -69,11 +81,10 @@ class TanhMLPActor:
             x = observations.astype(dtype)
         for weight, bias in hidden:
             x = x.dot(weight)
-            np.tanh(np.add(x, bias, x), x)
+            (_normalised_silu if self.has_layer_norm else np.tanh)(np.add(x, bias, x), x)
         return x.dot(last_weight) + last_bias
 
-    @contextmanager
-    def seeded(self, seed: int) -> Iterator[Act]:
+    def seeded(self, seed: int) -> Act:
         rng = np.random.default_rng(seed)
         noise: list[np.ndarray] = []
 
@@ -83,26 +94,32 @@ class TanhMLPActor:
                 noise.extend(self._noise(rng, outputs)[::-1])
             return self._choose(outputs, noise.pop())
 
-        yield act
+        return act
 
     def _noise(self, rng: np.random.Generator, outputs: np.ndarray) -> np.ndarray:
         """The noise of the next `NOISE_BLOCK` steps."""
         shape = (NOISE_BLOCK, *outputs.shape)
         if self.std is None:
             return rng.gumbel(size=shape)
-        return self.std * rng.standard_normal(shape, outputs.dtype)
+        return self.std * self._normal(rng, shape, outputs.dtype)
+
+    def _normal(self, rng: np.random.Generator, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+        noise, fresh = rng.standard_normal(shape, dtype), math.sqrt(1 - self.correlation**2)
+        for step in range(1, len(noise) if self.correlation else 0):
+            noise[step] = self.correlation * noise[step - 1] + fresh * noise[step]
+        return noise
 
     def _choose(self, outputs: np.ndarray, noise: np.ndarray) -> np.ndarray:
         noisy = outputs + noise
         return noisy.argmax(-1) if self.std is None else noisy
 
 
-class TwoHeadedActor(TanhMLPActor):
+class TwoHeadedActor(MLPActor):
     """The outputs are the means and then the log σs."""
 
     def _noise(self, rng: np.random.Generator, outputs: np.ndarray) -> np.ndarray:
         rows, columns = outputs.shape
-        return rng.standard_normal((NOISE_BLOCK, rows, columns // 2), outputs.dtype)
+        return self._normal(rng, (NOISE_BLOCK, rows, columns // 2), outputs.dtype)
 
     def _choose(self, outputs: np.ndarray, noise: np.ndarray) -> np.ndarray:
         size = noise.shape[1]
@@ -110,7 +127,7 @@ class TwoHeadedActor(TanhMLPActor):
 
 
 @dataclass
-class MultiCategoricalActor(TanhMLPActor):
+class MultiCategoricalActor(MLPActor):
     """The outputs are a table of logits for each row, with a line for each part of the action."""
 
     parts: int = 1
@@ -119,30 +136,37 @@ class MultiCategoricalActor(TanhMLPActor):
         return super().outputs(observations).reshape(len(observations), self.parts, -1)
 
 
-def make_actor(policy: Any) -> Actor:
+def make_actor(policy: Any, correlation: float = 0) -> Actor:
     anatomy = dissect(policy)
     if anatomy is None:
         if isinstance(policy, nn.Module):
             check_rows_are_apart(policy)
             make_copyable(policy)  # It may be on its way to a worker.
         return PolicyActor(policy)
-    normaliser, layers, log_std = anatomy
+    normaliser, layers, log_std, has_layer_norm = anatomy
     arrays = [_side_by_side(layer) for layer in layers]
     statistics = None
     if normaliser:
         statistics = tuple(
             map(_array, (normaliser.mean, normaliser.precise_mean, normaliser.scale))
         )
+    common = correlation, has_layer_norm
     if isinstance(log_std, nn.Linear):
         arrays[-1] = _side_by_side(layers[-1], log_std)
-        return TwoHeadedActor(arrays, statistics, None)
+        return TwoHeadedActor(arrays, statistics, None, *common)
     if isinstance(policy, MultiCategoricalMLPPolicy):
         (matrix, bias), places = arrays[-1], _array(policy.places).ravel()
         padded = np.where(_array(policy.is_choice).ravel(), bias[places], -np.inf)
         arrays[-1] = matrix.take(places, 1), padded
-        return MultiCategoricalActor(arrays, statistics, None, len(policy.places))
+        return MultiCategoricalActor(arrays, statistics, None, *common, len(policy.places))
     std = None if log_std is None else _array(log_std.exp())
-    return TanhMLPActor(arrays, statistics, std)
+    return MLPActor(arrays, statistics, std, *common)
+
+
+def _normalised_silu(x: np.ndarray, out: np.ndarray) -> None:
+    x = x - x.sum(1, keepdims=True) / x.shape[1]
+    x /= np.sqrt(np.vecdot(x, x)[:, None] / x.shape[1] + 1e-5)
+    np.multiply(x, expit(x), out)
 
 
 def _side_by_side(*layers: nn.Linear) -> tuple[np.ndarray, np.ndarray]:

@@ -28,8 +28,8 @@ def to_batch(episodes: Episodes, spec: EnvSpec) -> EpisodeBatch:
         rewards=np.concatenate(rewards),
         step_types=step_types,
         lengths=lengths,
-        episode_infos=merge(episodes.reset_infos),
-        env_infos=merge(episodes.step_infos),
+        episode_infos=merge(episodes.reset_infos) if episodes.reset_infos else {},
+        env_infos=merge(episodes.step_infos) if episodes.step_infos else {},
         agent_infos={},
     )
 

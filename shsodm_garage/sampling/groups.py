@@ -14,7 +14,7 @@ from shsodm_garage.sampling.actors import Act
 from shsodm_garage.sampling.budget import Starts
 from shsodm_garage.sampling.copies import Copies
 from shsodm_garage.sampling.mujoco.profiler import profiler_off
-from shsodm_garage.sampling.rollout import Changes, Round
+from shsodm_garage.sampling.rollout import Changes, Relay, Round
 from shsodm_garage.sampling.tape import Span, Tape
 
 Transition = tuple[np.ndarray, np.ndarray, dict[int, StepType]]
@@ -55,7 +55,9 @@ class GeneralGroup:
         finally:
             self._streams, self._infos = None, {}
 
-    def play(self, job: Round, running: Starts, act: Act) -> tuple[list[Tape], list[Span]]:
+    def play(
+        self, job: Round, running: Starts, act: Act, relay: Relay | None
+    ) -> tuple[list[Tape], list[Span]]:
         def reset(copy: int, number: int) -> np.ndarray:
             return self.reset(copy, job.episode_seeds[number], job.first + number)
 
@@ -97,6 +99,12 @@ class GeneralGroup:
                 pauses = job.pace and job.pace.pauses(lengths[copy], now - opened[copy])
                 if (number := number + job.n_copies) < len(job.episode_seeds) and not pauses:
                     observations[copy], running[copy] = reset(copy, number), (number, now)
+            if relay and not (running and now % job.interval):
+                going = [
+                    Span(number, copy, slice(began, now), observations[copy], StepType.TIMEOUT)
+                    for copy, (number, began) in running.items()
+                ]
+                act = relay(now, tapes, spans, going)
         return tapes, spans
 
     def reset(self, copy: int, seed: int, number: int | None = None) -> np.ndarray:
@@ -133,6 +141,9 @@ class GeneralGroup:
         self, numbers: list[int], lengths: np.ndarray, actions: np.ndarray, records: np.ndarray
     ) -> tuple[np.ndarray, dict[str, Column]]:
         return records, columns([info for number in numbers for info in self._infos[number][1:]])
+
+    def rewards(self, number: int, actions: np.ndarray, records: np.ndarray) -> np.ndarray:
+        return records[-len(actions) :]
 
     def reset_infos(self, numbers: list[int]) -> dict[str, Column]:
         return columns([self._infos[number][0] for number in numbers])

@@ -1,5 +1,6 @@
 """Whole episodes from a group of environments, with one policy call a step."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
@@ -10,7 +11,7 @@ from garage import StepType
 from shsodm_garage.envs.changes import Change
 from shsodm_garage.envs.infos import Column, InfoTable
 from shsodm_garage.envs.streams import GlobalStreams
-from shsodm_garage.sampling.actors import Act, Actor, TanhMLPActor
+from shsodm_garage.sampling.actors import Act, Actor
 from shsodm_garage.sampling.budget import Pace, Starts
 from shsodm_garage.sampling.tape import Span, Tape
 
@@ -27,6 +28,7 @@ class Round:
         changes: To make to the copies first.
         drawn: The global generators that the task has used so far.
         pace: Makes a copy pause. A later job with `starts` goes on as if it had not.
+        interval: If the policy learns as it goes, the calls of it from one `Relay` to the next.
     """
 
     actor: Actor
@@ -40,6 +42,7 @@ class Round:
     drawn: list[str] | None = None
     pace: Pace | None = None
     starts: Starts | None = None
+    interval: int = 0
 
 
 class Episode(NamedTuple):
@@ -58,11 +61,42 @@ class Episodes(dict[int, Episode]):
         self.reset_infos: list[InfoTable] = []
         self.drawn: set[str] = set()
 
+    def lengths(self) -> dict[int, int]:
+        return {number: len(self[number].rewards) for number in sorted(self)}
+
     def absorb(self, other: "Episodes", offset: int = 0) -> None:
         self.update({offset + number: episode for number, episode in other.items()})
         self.step_infos += other.step_infos
         self.reset_infos += other.reset_infos
         self.drawn |= other.drawn
+
+
+class Pieces(Episodes):
+    """The latest steps of each episode. Those of one that goes on end as if in a time limit."""
+
+
+Learn = Callable[[Pieces], Actor]
+
+
+class Relay:
+    """Hands the latest steps to `learn` in mid-episode, and takes its policy for the next."""
+
+    def __init__(self, group: "Group", job: Round, learn: Learn) -> None:
+        self._group, self._job, self._learn = group, job, learn
+        self._time = self._n_ended = 0  # At the last call.
+
+    def __call__(self, now: int, tapes: list[Tape], ended: list[Span], going: list[Span]) -> Act:
+        (seen, taken, records), pieces = tapes, Pieces()
+        for span in ended[self._n_ended :] + going:
+            piece = span._replace(steps=slice(max(span.steps.start, self._time), span.steps.stop))
+            if len(actions := taken.cut(piece)):
+                paid = self._group.rewards(
+                    self._job.first + span.number, actions, records.cut(span)
+                )
+                ends = span.last_observation, span.ending
+                pieces[span.number] = Episode(seen.cut(piece), actions, paid, *ends)
+        self._time, self._n_ended = now, len(ended)
+        return self._learn(pieces).seeded(self._job.action_seed + now * 2**32)
 
 
 class Group(Protocol):
@@ -76,7 +110,9 @@ class Group(Protocol):
     def round(self, seed: int, streams: GlobalStreams) -> AbstractContextManager[None]:
         """The context of the calls below."""
 
-    def play(self, job: Round, starts: Starts, act: Act) -> tuple[list[Tape], list[Span]]:
+    def play(
+        self, job: Round, starts: Starts, act: Act, relay: Relay | None
+    ) -> tuple[list[Tape], list[Span]]:
         """Each step's observations, actions and records, and where each episode lies in them."""
 
     def account(
@@ -84,11 +120,16 @@ class Group(Protocol):
     ) -> tuple[np.ndarray, dict[str, Column]]:
         """The rewards and infos of some episodes, whose steps are given end to end."""
 
+    def rewards(self, number: int, actions: np.ndarray, records: np.ndarray) -> np.ndarray:
+        """What an episode's latest actions were paid, given all its records so far."""
+
     def reset_infos(self, numbers: list[int]) -> dict[str, Column]:
         """The infos that those episodes began with."""
 
 
-def rollout(group: Group, job: Round, worker: int = 0, n_workers: int = 1) -> Episodes:
+def rollout(
+    group: Group, job: Round, learn: Learn | None = None, worker: int = 0, n_workers: int = 1
+) -> Episodes:
     """One worker's share of a round.
 
     Every worker gives the policy all `n_copies` rows, its own copies or not. A row's noise and
@@ -102,13 +143,9 @@ def rollout(group: Group, job: Round, worker: int = 0, n_workers: int = 1) -> Ep
         return episodes
     streams = GlobalStreams(job.drawn if group.MAY_DRAW else [], f"{job.action_seed} {starts}")
     episodes.drawn = streams.drawn
-    with (
-        job.actor.seeded(job.action_seed) as act,
-        streams.watching(),
-        group.round(job.seed, streams),
-    ):
-        act = act if isinstance(job.actor, TanhMLPActor) else streams.apart(act)
-        (seen, taken, records), spans = group.play(job, starts, act)
+    act, relay = job.actor.seeded(job.action_seed), learn and Relay(group, job, learn)
+    with streams.watching(), group.round(job.seed, streams):
+        (seen, taken, records), spans = group.play(job, starts, act, relay)
         numbers = [job.first + span.number for span in spans]
         lengths = np.array([span.steps.stop - span.steps.start for span in spans])
         rewards, infos = group.account(numbers, lengths, taken.join(spans), records.join(spans))

@@ -2,8 +2,10 @@
 
 import math
 import secrets
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -12,17 +14,33 @@ from garage.experiment.deterministic import get_seed
 from garage.sampler import Sampler
 
 from shsodm_garage.checks import check_count
-from shsodm_garage.envs import wrappers
+from shsodm_garage.envs import streams, wrappers
 from shsodm_garage.envs.contract import is_vector
 from shsodm_garage.envs.environment import GymnasiumEnv, gymnasium_envs
-from shsodm_garage.sampling.actors import make_actor
+from shsodm_garage.sampling.actors import Actor, make_actor
 from shsodm_garage.sampling.batches import to_batch
 from shsodm_garage.sampling.budget import Pace, Plan
 from shsodm_garage.sampling.original import Original
-from shsodm_garage.sampling.rollout import Changes, Episodes, Round
+from shsodm_garage.sampling.rollout import Changes, Episodes, Pieces, Round
 from shsodm_garage.sampling.workers import LocalWorker, WorkerPool
 
 STATE = ("seed", "rounds", "recent_lengths", "episodes", "drawn")
+
+
+@dataclass
+class Learner:
+    """Changes the sampler's policy in place, in mid-episode.
+
+    Attributes:
+        learn: Takes the latest steps of each episode. One that goes on ends as in a time limit.
+            It returns the next `correlation`.
+        every: The most steps that it waits for, unless there are more copies than that.
+        correlation: Of a plain Gaussian MLP's noise, from one step to the next.
+    """
+
+    learn: Callable[[EpisodeBatch], float]
+    every: int
+    correlation: float = 0
 
 
 class BatchedSampler(Sampler):
@@ -40,6 +58,8 @@ class BatchedSampler(Sampler):
         n_workers: Processes to sample in. 1 samples in this one.
         seed: By default, the one last given to garage's `set_seed`.
     """
+
+    _learner: Learner | None = None
 
     def __init__(
         self,
@@ -91,7 +111,7 @@ class BatchedSampler(Sampler):
         while missing > 0:
             plan = Plan(missing, self._recent_lengths, self._n_envs, self._horizon)
             self._run_round(episodes, plan.n_episodes, plan)
-            self._recent_lengths = [len(episodes[number].rewards) for number in sorted(episodes)]
+            self._recent_lengths = list(episodes.lengths().values())
             missing = num_samples - sum(self._recent_lengths)
         return to_batch(episodes, self._env.spec)
 
@@ -101,6 +121,15 @@ class BatchedSampler(Sampler):
         self._update(agent_update, None)
         self._run_round(episodes := Episodes(), n_episodes, None)
         return to_batch(episodes, self._env.spec)
+
+    @contextmanager
+    def teaching(self, learner: Learner) -> Iterator[None]:
+        """Within this, `learner` is given every step soon after it is taken."""
+        self._learner = learner
+        try:
+            yield
+        finally:
+            self._learner = None
 
     def gather(self, function: Callable[[Any], Any]) -> list[Any]:
         """`function(task)` for the task of each copy that has run, as the last batch left it."""
@@ -131,7 +160,7 @@ class BatchedSampler(Sampler):
             wrappers.write_moments(env.task, moments)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_workers": None, "_original": None}
+        return {**self.__dict__, "_workers": None, "_original": None, "_learner": None}
 
     def _update(self, agent_update: Any, env_update: Any) -> None:
         if isinstance(agent_update, dict | tuple | np.ndarray):
@@ -160,12 +189,22 @@ class BatchedSampler(Sampler):
         assert self._workers
         assert self._original
         job = self._next_round(n_episodes, changes or [], plan.pace if plan else None)
+        lessons = count()
+
+        def learn(pieces: Pieces) -> Actor:
+            if self._learner and pieces:
+                with streams.borrowed(f"lesson {next(lessons)} of {job.action_seed}"):
+                    self._learner.correlation = self._learner.learn(
+                        to_batch(pieces, self._env.spec)
+                    )
+            return self._actor()
+
         try:
-            episodes = self._workers.run(job)
-            while plan and (rest := plan.resume({j: len(e.rewards) for j, e in episodes.items()})):
-                episodes.absorb(
-                    self._workers.run(replace(job, changes=[], starts=rest[0], pace=rest[1]))
-                )
+            episodes = self._workers.run(job, learn)
+            # A copy that paused under a learner cannot go on in step with the others.
+            while plan and not self._learner and (rest := plan.resume(episodes.lengths())):
+                resumed = replace(job, changes=[], starts=rest[0], pace=rest[1])
+                episodes.absorb(self._workers.run(resumed, learn))
         except BaseException:
             self.shutdown_worker()
             raise
@@ -173,7 +212,7 @@ class BatchedSampler(Sampler):
         batch.absorb(episodes, self._episodes)
         self._rounds, self._episodes = self._rounds + 1, self._episodes + n_episodes
         self._drawn = sorted(episodes.drawn)
-        self.total_env_steps += sum(len(episode.rewards) for episode in episodes.values())
+        self.total_env_steps += sum(episodes.lengths().values())
 
     def _start_workers(self) -> None:
         self.shutdown_worker()
@@ -184,20 +223,25 @@ class BatchedSampler(Sampler):
             self._workers = WorkerPool(self._env, self._n_envs, self._n_workers)
         self._original = original
 
+    def _actor(self) -> Actor:
+        return make_actor(self._policy, self._learner.correlation if self._learner else 0)
+
     def _next_round(self, n_episodes: int, changes: Changes, pace: Pace | None) -> Round:
         sequence = np.random.SeedSequence(self._seed, spawn_key=(self._rounds,))
         action_seed, *seeds = sequence.generate_state(n_episodes + 1).tolist()
         # The direct path has no time limit of its own to end an episode.
         horizon = min(self._horizon, self._env.spec.max_episode_length or math.inf)
+        n_copies = min(self._n_envs, n_episodes)
         return Round(
-            make_actor(self._policy),
+            self._actor(),
             action_seed,
             seeds,
-            min(self._n_envs, n_episodes),
+            n_copies,
             int(horizon) if isinstance(self._env, GymnasiumEnv) else self._horizon,
             seed=self._seed,
             first=self._episodes,
             changes=changes,
             drawn=self._drawn,
             pace=pace,
+            interval=max(1, self._learner.every // n_copies) if self._learner else 0,
         )

@@ -19,7 +19,7 @@ from shsodm_garage.envs.wrappers import TASK_REWARD, rewards_of, under_reward_no
 from shsodm_garage.sampling.actors import Act
 from shsodm_garage.sampling.budget import Starts
 from shsodm_garage.sampling.groups import GeneralGroup, Info
-from shsodm_garage.sampling.rollout import Round
+from shsodm_garage.sampling.rollout import Relay, Round
 from shsodm_garage.sampling.tape import Span, Tape
 
 
@@ -96,7 +96,9 @@ class Stepper:
 class VectorGroup(GeneralGroup):
     """Copy i of the vector environment stands for copy i of the round."""
 
-    def play(self, job: Round, running: Starts, act: Act) -> tuple[list[Tape], list[Span]]:
+    def play(
+        self, job: Round, running: Starts, act: Act, relay: Relay | None
+    ) -> tuple[list[Tape], list[Span]]:
         made = self.copies.get(0, self._seed)
         stepper, now, spans = Stepper(made.env), 0, []
         seen, taken, paid = tapes = [Tape(), Tape(), Tape()]
@@ -127,6 +129,13 @@ class VectorGroup(GeneralGroup):
                 is_wanted[copy] = number + job.n_copies < len(job.episode_seeds) and not pauses
                 if is_wanted[copy]:
                     numbers[copy] = number + job.n_copies
+            if relay and not (numbers and now % job.interval):
+                going = [
+                    Span(n, copy, slice(int(began[copy]), now), reached[copy], StepType.TIMEOUT)
+                    for copy, n in numbers.items()
+                    if began[copy] < now
+                ]
+                act = relay(now, tapes, spans, going)
         return tapes, spans
 
     def account(

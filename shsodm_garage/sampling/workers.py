@@ -9,7 +9,7 @@ import sys
 import threading
 import time
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import ExitStack, suppress
 from multiprocessing.connection import Connection, wait
 from multiprocessing.util import Finalize
@@ -22,8 +22,9 @@ from threadpoolctl import threadpool_limits
 
 from shsodm_garage.envs.changes import Call
 from shsodm_garage.envs.contract import TaskError
+from shsodm_garage.sampling.actors import Actor
 from shsodm_garage.sampling.mujoco.locomotion import make_group
-from shsodm_garage.sampling.rollout import Episodes, Round, rollout
+from shsodm_garage.sampling.rollout import Episodes, Learn, Pieces, Round, rollout
 
 CLOSING_SECONDS = 10  # For a worker to close its environments, before it is killed.
 
@@ -42,8 +43,8 @@ class LocalWorker:
     def __init__(self, env: Environment, n_copies: int) -> None:
         self._group = make_group(env, n_copies)
 
-    def run(self, job: Round) -> Episodes:
-        return rollout(self._group, job)
+    def run(self, job: Round, learn: Learn) -> Episodes:
+        return rollout(self._group, job, learn if job.interval else None)
 
     def gather(self, function: Callable[[Any], Any]) -> dict[int, list[Any]]:
         return self._group.copies.gather(function)
@@ -70,21 +71,27 @@ class WorkerPool:
             theirs.close()
             self._workers[ours] = process
 
-    def run(self, job: Round) -> Episodes:
-        episodes = Episodes()
-        for reply in self._ask(job):
-            episodes.absorb(reply)
+    def run(self, job: Round, learn: Learn) -> Episodes:
+        episodes, replies = Episodes(), self._ask(job, self._workers)
+        while replies:  # In step, so that `learn` sees the same for any number of workers.
+            pieces, waiting = Pieces(), [p for p in replies if isinstance(replies[p], Pieces)]
+            for pipe, reply in replies.items():
+                (pieces if pipe in waiting else episodes).absorb(reply)
+            replies = self._ask(learn(pieces), waiting) if waiting else {}
         return episodes
 
     def gather(self, function: Callable[[Any], Any]) -> dict[int, list[Any]]:
-        return {copy: row for reply in self._ask(Call(function)) for copy, row in reply.items()}
+        replies = self._ask(Call(function), self._workers).values()
+        return {copy: row for reply in replies for copy, row in reply.items()}
 
     def close(self) -> None:
         self._close()
 
-    def _ask(self, request: Round | Call) -> list[Any]:
-        message, replies = cloudpickle.dumps(request), []
-        self._busy[:] = self._workers
+    def _ask(
+        self, request: Round | Actor | Call, pipes: Iterable[Connection]
+    ) -> dict[Connection, Any]:
+        message, replies = cloudpickle.dumps(request), {}
+        self._busy[:] = pipes
         try:
             for pipe in self._busy:
                 pipe.send_bytes(message)
@@ -92,10 +99,10 @@ class WorkerPool:
                 ready = wait(self._busy, 1)
                 for pipe in list(self._busy):
                     if pipe in ready:
-                        replies.append(pickle.loads(pipe.recv_bytes()))
+                        replies[pipe] = pickle.loads(pipe.recv_bytes())
                         self._busy.remove(pipe)
-                        if isinstance(replies[-1], WorkerError):
-                            raise replies[-1]
+                        if isinstance(replies[pipe], WorkerError):
+                            raise replies[pipe]
                     elif not ready and not self._workers[pipe].is_alive():
                         raise EOFError  # A process that its task started holds the pipe open.
         except (EOFError, OSError):
@@ -143,7 +150,7 @@ def _serve(pipe: Connection, env: Any, n_copies: int, number: int, n_workers: in
                     group = make_group(env, n_copies)
                     stack.callback(group.close)
                     stack.callback(signal.signal, signal.SIGTERM, lambda *_: None)
-                reply = _answer(pickle.loads(message), group, number, n_workers)
+                reply = _answer(pipe, pickle.loads(message), group, number, n_workers)
             except Exception as error:
                 kind = _WorkerTaskError if isinstance(error, TaskError) else WorkerError
                 cause = (
@@ -155,10 +162,15 @@ def _serve(pipe: Connection, env: Any, n_copies: int, number: int, n_workers: in
             pipe.send_bytes(reply)
 
 
-def _answer(request: Round | Call, group: Any, number: int, n_workers: int) -> bytes:
+def _answer(pipe: Connection, request: Round | Call, group: Any, *share: int) -> bytes:
+    def learn(pieces: Pieces) -> Any:
+        pipe.send(pieces)
+        return pickle.loads(pipe.recv_bytes() or sys.exit())
+
     if isinstance(request, Call):
         return cloudpickle.dumps(group.copies.gather(request))
-    return pickle.dumps(rollout(group, request, number, n_workers), pickle.HIGHEST_PROTOCOL)
+    episodes = rollout(group, request, learn if request.interval else None, *share)
+    return pickle.dumps(episodes, pickle.HIGHEST_PROTOCOL)
 
 
 def exit_with_parent(grace: float = 0) -> None:

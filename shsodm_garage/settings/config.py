@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, JsonValue, model_validator
 
-from shsodm_garage.defaults import HIDDEN_GAIN
+from shsodm_garage.defaults import HIDDEN_GAIN, TARGET_STD
 from shsodm_garage.errors import UserError, unknown
 from shsodm_garage.settings.yaml_reader import scalar
 
@@ -66,7 +66,7 @@ class BaseConfig(BaseModel):
     eval_every: Annotated[int, Field(ge=0, le=10**15), Number] | None = None
     eval_episodes: Annotated[Count, Field(le=MAX_EPISODES)] = 5
     init_from: Annotated[str, Field(min_length=1), BeforeValidator(_path)] | None = None
-    policy: Annotated[Literal["garage", "diagonal", "two-headed"], Lower] = "garage"
+    policy: Annotated[Literal["garage", "diagonal", "two-headed", "layer-norm"], Lower] = "garage"
     initialisation: Annotated[Literal["orthogonal", "garage"], Lower] = "orthogonal"
     hidden_sizes: Annotated[tuple[Count, ...], Field(max_length=32)] = (64, 64)
     init_std: Positive = 1.0
@@ -76,7 +76,9 @@ class BaseConfig(BaseModel):
     @model_validator(mode="after")
     def _check_policy(self) -> Self:
         if self.policy == "garage" and self.normalise_observations:
-            raise ValueError("normalise_observations needs policy: diagonal or two-headed")
+            raise ValueError(
+                "normalise_observations needs policy: diagonal, two-headed or layer-norm"
+            )
         return self
 
     @property
@@ -191,31 +193,33 @@ class PPOConfig(Config):
 
 
 class CriticConfig(BaseConfig):
-    discount: Annotated[Fraction, Field(lt=1)] = 0.996
-    critic_lambda: Fraction = 0.7
+    discount: Annotated[Fraction, Field(lt=1)] = 0.99
+    critic_lambda: Fraction = 0.8
     critic_hidden_sizes: Annotated[tuple[Count, ...], Field(min_length=1, max_length=32)] = (
         128,
         128,
     )
-    critic_learning_rate: Positive = 3e-3
+    critic_learning_rate: Positive = 2e-3
     critic_updates: Count = 16
     critic_minibatch_size: Count = 256
     replay_size: Annotated[Count, Field(ge=100)] = 400_000
-    round_steps: Count = 250
-    warmup_steps: Annotated[int, Field(ge=0), Number] = 0
+    round_steps: Count = 128
+    warmup_steps: Annotated[int, Field(ge=0), Number] = 2500
     radius: Positive = 0.2
     hessian: Annotated[Literal["critic", "zero"], Lower] = "critic"
-    step_states: Count = 640
-    fisher_steps: Count = 10
-    fisher_damping: Positive = 0.05
-    noise_share: Positive = 0.033
-    settle_steps: Annotated[int, Field(ge=0), Number] = 300_000
+    step_states: Count = 512
+    fisher_damping: Positive = 0.03
+    target_std: Positive = TARGET_STD
+    retired: dict[str, JsonValue] = {}  # What an earlier method was set to, if the run began so.
+
+    def algorithm_options(self) -> dict[str, Any]:
+        return self.model_dump(exclude={*BaseConfig.model_fields, "retired"})
 
 
 class CriticSHSODMConfig(CriticConfig):
     c_e: Positive | None = None
     delta: Real | None = None
-    lanczos_steps: Count = 3
+    lanczos_steps: Count = 2
 
 
 class CriticSCRNConfig(CriticConfig):

@@ -9,6 +9,7 @@ from pydantic import ValidationError
 from shsodm_garage.errors import UserError, unknown
 from shsodm_garage.settings import config, yaml_reader
 from shsodm_garage.settings.config import CONFIGS, KEYS, BaseConfig, config_class
+from shsodm_garage.store.migrate import configs
 
 DEFAULT_PRESET = "tuned"
 PAPER_ENVS = ("HalfCheetah-v4", "Walker2d-v4", "Humanoid-v4", "Hopper-v4")
@@ -47,7 +48,7 @@ def validate(values: Mapping[str, Any]) -> BaseConfig:
 
 def read_values(file: Path) -> dict[str, Any]:
     """A file's settings, with their keys as we spell them."""
-    return _by_key(yaml_reader.read_mapping(file).items(), str(file))
+    return _by_key(configs.convert(yaml_reader.read_mapping(file)).items(), str(file))
 
 
 def parse_assignments(assignments: Iterable[str], flag: str = "--set") -> dict[str, Any]:

@@ -17,7 +17,7 @@ COUNTS = (
 REALS = tuple(
     f"{group}/{name}"
     for group, names in {
-        "Critic": "Error MeanValue",
+        "Critic": "Error MeanValue Trust",
         "Deterministic": "AverageReturn StdReturn SuccessRate",
         "Evaluation": "AverageReturn AverageDiscountedReturn MaxReturn MinReturn StdReturn "
         "SuccessRate TerminationRate",

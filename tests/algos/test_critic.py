@@ -1,4 +1,5 @@
 import copy
+import os
 
 import gymnasium
 import numpy as np
@@ -20,11 +21,10 @@ from shsodm_garage import (
     CriticSHSODM,
     DiagonalGaussianMLPPolicy,
     GymnasiumEnv,
+    LayerNormGaussianMLPPolicy,
     MultiCategoricalMLPPolicy,
-    TwoHeadedGaussianMLPPolicy,
     UserError,
 )
-from shsodm_garage.estimators.critic import exploration
 from shsodm_garage.policies import TorchPolicy
 from shsodm_garage.runs import run
 from shsodm_garage.settings.config import CRITIC_CONFIGS
@@ -56,7 +56,7 @@ class Delayed(gymnasium.Env):
 def success(env, policy, kind=CriticSHSODM, **options):
     sampler = BatchedSampler(policy, env, seed=0)
     algo = kind(env.spec, policy, sampler, **SMALL_CRITIC | options)
-    for epoch in range(6):
+    for epoch in range(8):
         row = algo.update(sampler.obtain_samples(epoch, 400))
         assert row["Step/KL"] <= 0.1
         assert set(algo.COLUMNS) <= set(row)
@@ -77,7 +77,7 @@ def _seeded():
         (BOX, DiagonalGaussianMLPPolicy, {}),
         (BOX, DiagonalGaussianMLPPolicy, {"hessian": "zero"}),
         (BOX, DiagonalGaussianMLPPolicy, {"kind": CriticSCRN}),
-        (BOX, TwoHeadedGaussianMLPPolicy, {}),
+        (BOX, LayerNormGaussianMLPPolicy, {}),
         (BOX, lambda *a: GaussianMLPPolicy(*a, hidden_nonlinearity=torch.relu).double(), {}),
         (spaces.Discrete(2), CategoricalMLPPolicy, {}),
         (spaces.MultiDiscrete([3, 2]), MultiCategoricalMLPPolicy, {}),
@@ -165,38 +165,10 @@ def test_a_diverged_critic_is_named_and_the_last_good_policy_stays(tmp_path, mon
     torch.testing.assert_close(dict(kept.named_parameters()), good[0])
 
 
-def trained_once(settling, pace=1, noise=1, trace=0.7):
-    """`settling` is `settle_steps`, as a share of the one batch."""
-    torch.manual_seed(0)
-    env = GymnasiumEnv(Target, 20)
-    policy = DiagonalGaussianMLPPolicy(env.spec, (8,))
-    batch = BatchedSampler(policy, env, seed=0).obtain_samples(0, 1000)
-    settle_steps = int(settling * batch.lengths.sum())
-    options = {"radius": 0.2 * pace, "critic_learning_rate": 0.01 * pace, "discount": 0.99}
-    options |= {"noise_share": 0.01 * noise, "critic_lambda": trace, "settle_steps": settle_steps}
-    algo = CriticSHSODM(env.spec, policy, None, **options)
-    algo.update(batch)
-    return torch.nn.utils.parameters_to_vector(algo.policy.parameters())
-
-
-def test_a_settled_run_is_one_with_a_smaller_radius_noise_share_and_rate():
-    settled = trained_once(1)
-    assert torch.allclose(settled, trained_once(0, 0.3, 0.3), atol=1e-4)
-    assert not torch.allclose(settled, trained_once(0), atol=1e-2)
-
-
-def test_a_polished_run_also_has_longer_traces_less_model_and_a_lower_ceiling(monkeypatch):
-    polished = trained_once(0.5)
-    assert not torch.allclose(polished, trained_once(0, 0.09, 0.3, 0.9), atol=1e-4)
-    monkeypatch.setattr("shsodm_garage.estimators.critic.values.MODEL_WEIGHT", 0.05)
-    monkeypatch.setattr(exploration, "CEILING", exploration.Schedule(0.3, 0.12, 4e5))
-    assert torch.allclose(polished, trained_once(0, 0.09, 0.3, 0.9), atol=1e-4)
-
-
 def test_the_configs_defaults_are_the_constructors():
     env = GymnasiumEnv(Target, 20)
     policy = DiagonalGaussianMLPPolicy(env.spec, (8,))
-    batch = BatchedSampler(policy, env, seed=0).obtain_samples(0, 1000)
+    batch = BatchedSampler(policy, env, seed=0).obtain_samples(0, 2600)
     for algo, kind in (("shsodm", CriticSHSODM), ("scrn", CriticSCRN)):
         rows = []
         for options in ({}, resolve(env="x", algo=algo, preset="critic").algorithm_options()):
@@ -237,12 +209,53 @@ def test_a_wild_last_observation_and_a_float64_default_do_no_harm():
         torch.set_default_dtype(torch.float32)
 
 
-def test_a_saved_policy_waits_for_its_critic_and_keeps_its_precision(tmp_path):
-    small = {"horizon": 20, "batch_size": 200, "steps": 400}
-    source = shsodm_garage.train(Target, out=tmp_path / "a", init_std=0.01, **small)
-    small |= {"preset": "critic", "init_from": source, **SMALL_CRITIC}
-    waiting = shsodm_garage.train(Target, out=tmp_path / "b", **small)
-    assert waiting.policy.network[1].weight.equal(source.policy.network[1].weight)
-    moved = shsodm_garage.train(Target, out=tmp_path / "c", warmup_steps=0, **small)
-    assert not moved.policy.network[1].weight.equal(source.policy.network[1].weight)
-    assert moved.policy.log_std.exp().max() < 0.02
+def test_a_task_that_fails_in_mid_episode_leaves_a_run_that_resumes_exactly(tmp_path, monkeypatch):
+    class Failing(Target):
+        def step(self, action):
+            if (left := os.environ.get("STEPS_LEFT")) is not None:
+                os.environ["STEPS_LEFT"] = str(int(left) - 1)
+                assert int(left)
+            return super().step(action)
+
+    settings = {"preset": "critic", "horizon": 20, "batch_size": 200, "steps": 1000}
+    settings |= {**SMALL_CRITIC, "round_steps": 40, "replay_size": 300, "hidden_sizes": [8]}
+    shsodm_garage.train(Failing, out=tmp_path / "whole", **settings)
+    with monkeypatch.context() as patch:
+        patch.setenv("STEPS_LEFT", "750")
+        with pytest.raises(UserError):
+            shsodm_garage.train(Failing, out=tmp_path / "part", **settings)
+    assert len(results(tmp_path / "part")) == 3
+    shsodm_garage.resume(tmp_path / "part", Failing)
+    assert results(tmp_path / "part") == results(tmp_path / "whole")
+
+
+class Ledge(gymnasium.Env):
+    """Pays 1 for each step, until an action strays. Near 0, none is better than another."""
+
+    observation_space = action_space = spaces.Box(-1, 1, (1,))
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        return self.step([0])[0], {}
+
+    def step(self, action):
+        seen = self.np_random.uniform(-1, 1, 1).astype(np.float32)
+        return seen, 1.0, bool(abs(action[0]) > 0.15), False, {}
+
+
+def test_a_policy_that_has_mastered_its_task_is_safe_from_a_new_critic(tmp_path):
+    settings = {"preset": "critic", "horizon": 200, "steps": 8000, "init_std": 0.02}
+    shsodm_garage.train(Ledge, out=tmp_path, hidden_sizes=[16], **settings | SMALL_CRITIC)
+    assert {row["Evaluation/MinReturn"] for row in results(tmp_path)} == {"200.0"}
+
+
+@pytest.mark.parametrize("target", [0.1, 0.4])
+def test_sigma_goes_to_its_target(target):
+    env = GymnasiumEnv(Target, 20)
+    policy = DiagonalGaussianMLPPolicy(env.spec, (8,), init_std=0.2)
+    sampler = BatchedSampler(policy, env, seed=0)
+    options = {**SMALL_CRITIC, "critic_updates": 4, "round_steps": 20, "target_std": target}
+    algo = CriticSHSODM(env.spec, policy, sampler, **options)
+    for epoch in range(12):
+        algo.update(sampler.obtain_samples(epoch, 400))
+    assert policy.log_std.mean().exp().item() == pytest.approx(target, rel=0.25)

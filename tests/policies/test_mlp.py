@@ -20,7 +20,7 @@ from shsodm_garage.policies import (
     likeliest_action,
 )
 from shsodm_garage.policies.anatomy import dissect
-from shsodm_garage.sampling.actors import TanhMLPActor, make_actor
+from shsodm_garage.sampling.actors import MLPActor, make_actor
 from tests.policies.examples import Echo
 
 BOX = EnvSpec(akro.Box(-9, 9, shape=(3,)), akro.Box(-1, 1, shape=(2,)), 9)
@@ -59,9 +59,9 @@ def test_the_anatomy_says_where_sigma_comes_from():
 def test_the_two_headed_actor_draws_each_row_with_its_own_sigma():
     policy, observations = scrambled(TwoHeadedGaussianMLPPolicy(BOX, (4,))), torch.randn(3, 3)
     actor, exact = make_actor(policy), policy(observations)[0]
-    assert isinstance(actor, TanhMLPActor)
-    with actor.seeded(0) as act:
-        draws = np.array([act(observations.numpy()) for _ in range(4000)])
+    assert isinstance(actor, MLPActor)
+    act = actor.seeded(0)
+    draws = np.array([act(observations.numpy()) for _ in range(4000)])
     z = (draws - exact.mean.detach().numpy()) / exact.stddev.detach().numpy()
     np.testing.assert_allclose(z.mean(0), 0, atol=0.06)
     np.testing.assert_allclose(z.std(0), 1, atol=0.05)
@@ -80,9 +80,9 @@ def test_several_choices_are_independent_softmaxes_in_the_policy_and_its_actor()
     torch.testing.assert_close(distribution.entropy()[0], -exact @ exact.log())
     assert likeliest_action(distribution)[0].equal(actions[exact.argmax()])
     actor = make_actor(policy)
-    assert isinstance(actor, TanhMLPActor)
-    with actor.seeded(0) as act:
-        draws = act(observation.numpy().repeat(5000, 0))
+    assert isinstance(actor, MLPActor)
+    act = actor.seeded(0)
+    draws = act(observation.numpy().repeat(5000, 0))
     shares = [(draws == action).all(1).mean() for action in actions.numpy()]
     np.testing.assert_allclose(shares, exact, atol=0.025)
     assert sum(shares) == pytest.approx(1)

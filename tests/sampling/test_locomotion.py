@@ -11,7 +11,7 @@ from gymnasium.envs.mujoco.hopper_v5 import HopperEnv
 
 from shsodm_garage import GymnasiumEnv
 from shsodm_garage.envs.registry import quiet_construction
-from shsodm_garage.sampling.actors import TanhMLPActor
+from shsodm_garage.sampling.actors import MLPActor
 from shsodm_garage.sampling.batches import to_batch
 from shsodm_garage.sampling.groups import GeneralGroup
 from shsodm_garage.sampling.mujoco import profiler
@@ -50,7 +50,7 @@ def test_direct_path_is_gymnasium_over_whole_episodes(name, keywords):
     limit = reference.action_space.high
     # Noise alone, from gentle to far out of bounds.
     layer = np.zeros((env.observation_space.flat_dim, len(limit)), np.float32)
-    actor = TanhMLPActor([(layer, layer[0])], None, np.geomspace(0.3, 3, len(limit), dtype="f"))
+    actor = MLPActor([(layer, layer[0])], None, np.geomspace(0.3, 3, len(limit), dtype="f"))
     batch = to_batch(rollout(group, Round(actor, 0, list(range(5)), 2, HORIZON)), env.spec)
     for seed, episode in enumerate(batch.split()):
         first, first_info = deepcopy(reference.reset(seed=seed))

@@ -13,7 +13,7 @@ from garage.torch.policies import GaussianMLPPolicy
 from shsodm_garage import BatchedSampler, CategoricalMLPPolicy, GymnasiumEnv
 from shsodm_garage import DiagonalGaussianMLPPolicy as Diagonal
 from shsodm_garage.sampling import WorkerError
-from shsodm_garage.sampling.actors import PolicyActor, TanhMLPActor, make_actor
+from shsodm_garage.sampling.actors import MLPActor, PolicyActor, make_actor
 from tests.sampling.scripted import assert_same
 from tests.tasks import TARGET
 
@@ -101,9 +101,9 @@ def test_any_garage_environment_and_a_shorter_horizon():
 @pytest.mark.parametrize(
     ("name", "make_policy", "kind"),
     [
-        (TARGET, lambda spec: GaussianMLPPolicy(spec, init_std=0.3), TanhMLPActor),
-        (TARGET, lambda spec: Diagonal(spec, normalise_observations=True), TanhMLPActor),
-        ("FrozenLake-v1", CategoricalMLPPolicy, TanhMLPActor),
+        (TARGET, lambda spec: GaussianMLPPolicy(spec, init_std=0.3), MLPActor),
+        (TARGET, lambda spec: Diagonal(spec, normalise_observations=True), MLPActor),
+        ("FrozenLake-v1", CategoricalMLPPolicy, MLPActor),
         (TARGET, relu_policy, PolicyActor),
     ],
 )
@@ -118,8 +118,8 @@ def test_actor_draws_from_the_policy(name, make_policy, kind):
         policy.network[0].update(0.05 * torch.randn(50, 2))  # Far enough out to be clipped.
     actor, distribution = make_actor(policy), policy(observation)[0]
     assert type(actor) is kind
-    with actor.seeded(0) as act:
-        actions = act(observation.numpy().repeat(20_000, 0))
+    act = actor.seeded(0)
+    actions = act(observation.numpy().repeat(20_000, 0))
     if name == TARGET:
         standard = ((torch.tensor(actions) - distribution.mean) / distribution.stddev).detach()
         assert scipy.stats.kstest(standard.ravel(), "norm").pvalue > 0.01

@@ -16,6 +16,7 @@ from shsodm_garage.cli import main
 from shsodm_garage.policies import ObservationNormaliser
 from shsodm_garage.runs.build import make_env
 from shsodm_garage.store.migrate import snapshots
+from shsodm_garage.store.migrate.snapshots import unrolled
 from tests.helpers import ROOT, results, tiny_config
 from tests.tasks import Target
 
@@ -34,8 +35,24 @@ def test_stored_folders_open_whole_and_go_on_training(tmp_path, name):
         torch.testing.assert_close(best, stored["best"]["policy"])
     for steps in (80, 100):
         shsodm_garage.resume(path, steps=steps)
-    assert results(path)[: len(before)] == before
+    assert all(old.items() <= new.items() for old, new in zip(before, results(path), strict=False))
     assert results(path)[-1]["TotalEnvSteps"] == "100"
+
+
+def test_a_run_of_the_former_critic_goes_on_from_its_replay_and_says_so(tmp_path):
+    path = shutil.copytree(ROOT / "tests/data/format-2/critic", tmp_path / "run")
+    old = torch.load(path / "snapshot.pt")["algorithm"]["estimator"]["replay"]["columns"][0]
+    with pytest.warns(UserWarning, match="began under the critic of version 0.1"):
+        run = shsodm_garage.resume(path, steps=80)
+    new = torch.load(path / "snapshot.pt")["algorithm"]["estimator"]["replay"]["columns"][0]
+    assert new[: len(old)].equal(old)
+    assert run.config.retired["settle_steps"] == 300_000
+    assert results(path)[-1]["Step/Accepted"] == "1"
+
+
+def test_a_ring_that_had_wrapped_is_put_in_order():
+    ring = {"written": 7, "columns": [torch.tensor([5, 6, 2, 3, 4])]}
+    assert unrolled(ring)["columns"][0].tolist() == [2, 3, 4, 5, 6]
 
 
 def old_normaliser(mean, variance, prefix=""):

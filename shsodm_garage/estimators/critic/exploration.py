@@ -1,87 +1,50 @@
 """How much noise the policy keeps. The critic's values alone would always ask for none."""
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
 
-import torch
-from torch import Tensor, nn
+import numpy as np
+from torch import Tensor
 
-from shsodm_garage.estimators.critic.losses import GaussianLoss
-from shsodm_garage.estimators.critic.outputs import MASKED, mean_and_std
-from shsodm_garage.estimators.jacobians import AutogradJacobian, trainable
-from shsodm_garage.optim import metric_basis, read, write
-from shsodm_garage.policies.anatomy import dissect
+from shsodm_garage.estimators.critic.losses import CategoricalLoss, GaussianLoss
 
-
-class Schedule(NamedTuple):
-    """A geometric path from `start` to `end` over the first `span` steps of a run."""
-
-    start: float
-    end: float
-    span: float
-
-    def at(self, count: int) -> float:
-        return self.start * (self.end / self.start) ** min(count / self.span, 1)
+ALPHA_RATE, ALPHA_RANGE = 0.03, (1e-3, 3.0)  # A round moves log α by this much at most.
+ENTROPY_SHARE = 0.25  # Of a uniform choice's, for discrete actions.
+SEARCH_STD, SEARCH_CORRELATION = 0.5, 0.9
 
 
-# σ, in halves of the action's interval. The floor keeps an early policy, to which all noise looks
-# dear, from settling for what it has.
-CEILING, FLOOR = Schedule(0.5, 0.2, 4e5), Schedule(0.3, 0.05, 1e5)
-FLOOR_EPISODE = 200  # For the floor, an episode counts as this many steps at most, on average.
-STD_RATE = 0.02  # A round multiplies σ by (budget / cost) to this power.
-ENTROPY_SHARE = Schedule(0.6, 0.1, 1e5)  # Of a uniform choice's, for discrete actions.
+@dataclass
+class Exploration:
+    """An entropy target, and a wider search for as long as the task has paid nothing.
 
-
-def std_bounds(steps: int, episodes: int, ceiling_share: float = 1) -> tuple[float, float]:
-    """The floor and the ceiling of σ."""
-    floor = FLOOR.at(min(steps, FLOOR_EPISODE * episodes))
-    ceiling = ceiling_share * CEILING.at(steps)
-    return min(floor, ceiling), ceiling
-
-
-def next_std(
-    loss: GaussianLoss, budget: float, unit: Tensor, bounds: tuple[float, float]
-) -> Tensor:
-    """Move each dimension's σ a little towards the one at which its noise costs `budget`.
-
-    So where the critic curves sharply the policy grows precise, and elsewhere it explores.
+    Attributes:
+        target_std: The geometric mean of σ, in halves of the action's interval.
+        alpha: The entropy's weight in the loss.
+        is_searching: Whether no reward has yet told one state from another. None until one is seen.
     """
-    costs, std = loss.noise_costs, loss.std.log().mean(0).exp()
-    ratios = torch.where(costs > 0, budget / costs, math.inf).clamp(0.25, 4)
-    # A σ that starts outside the bounds, as a trained policy's may, makes no jump to meet them.
-    floor = std.minimum(bounds[0] * unit)
-    ceiling = (std / 4**STD_RATE).maximum(bounds[1] * unit)
-    return (std * ratios**STD_RATE).clamp(floor, ceiling)
 
+    target_std: float
+    alpha: float = 0.3
+    is_searching: bool | None = None
 
-def set_std(policy: nn.Module, states: Tensor, std: Tensor) -> None:
-    """Bring a Gaussian policy's σ to `std` (A,), and leave its mean on `states` as it is."""
-    anatomy = dissect(policy)
-    if anatomy and isinstance(anatomy.log_std, Tensor):
-        log_std = anatomy.log_std
-        if log_std.requires_grad:
-            log_std.data.copy_(std.log() if len(log_std) == len(std) else std.log().mean())
-        return
-    # σ may come from anywhere in the policy, so take a Gauss-Newton step on the KL divergence.
-    with torch.enable_grad():
-        mean, now = mean_and_std(policy(states)[0])
-        outputs = torch.cat([mean / now.detach(), math.sqrt(2) * now.log()], 1)
-    jacobian, count = AutogradJacobian(outputs, trainable(policy)), len(states)
-    gap = math.sqrt(2) * (std / now.detach()).log().clamp(-0.2, 0.2)
-    slope = jacobian.pull(torch.cat([torch.zeros_like(gap), gap], 1)) / count
-    basis = metric_basis(slope, lambda v: jacobian.pull(jacobian.push(v)) / count + 0.05 * v, 5)
-    write(jacobian.parameters, read(jacobian.parameters) + basis.vectors @ slope @ basis.vectors)
+    @property
+    def correlation(self) -> float:
+        """Of the noise from one step to the next. Independent draws cancel, and go nowhere."""
+        return SEARCH_CORRELATION if self.is_searching else 0
 
+    def watch(self, actions: Tensor, rewards: Tensor) -> None:
+        """Search on while no reward is positive, and all are a constant less a cost of effort."""
+        efforts, paid = actions.cpu().double().square().numpy(), rewards.cpu().double().numpy()
+        features = np.column_stack([efforts, np.ones(len(paid))])
+        residuals = paid - features @ np.linalg.lstsq(features, paid)[0]
+        self.is_searching = bool(paid.max() <= 0 and abs(residuals).max() <= -1e-4 * paid.min())
 
-def temperature(values: Tensor, log_probs: Tensor, steps: int) -> float:
-    """The T at which softmax(Q/T) has, on average, the entropy that the schedule asks for."""
-    allowed, share = log_probs > MASKED, ENTROPY_SHARE.at(steps)
-    gaps = values - values.masked_fill(~allowed, -math.inf).amax(1, keepdim=True)
-    widest, goal = float(-(gaps * allowed).min()), share * float(allowed.sum(1).log().mean())
-    gaps = gaps.masked_fill(~allowed, -math.inf)
-    low, high = 1e-6 * widest, 10 * widest
-    for _ in range(12 if widest else 0):
-        middle = math.sqrt(low) * math.sqrt(high)
-        entropy = float(torch.special.entr((gaps / middle).softmax(1)).sum(1).mean())
-        low, high = (middle, high) if entropy < goal else (low, middle)
-    return high
+    def adapt(self, loss: GaussianLoss | CategoricalLoss, rate: float) -> None:
+        """Raise α while the entropy is under its target, and lower it while it is over."""
+        if isinstance(loss, CategoricalLoss):
+            gap = math.log((ENTROPY_SHARE * loss.most_entropy + 1e-9) / (abs(loss.entropy) + 1e-9))
+        else:
+            std = max(self.target_std, SEARCH_STD) if self.is_searching else self.target_std
+            gap = math.log(std) - loss.log_std
+        alpha = self.alpha * math.exp(rate * ALPHA_RATE * np.clip(gap, -1, 1))
+        self.alpha = float(np.clip(alpha, *ALPHA_RANGE))

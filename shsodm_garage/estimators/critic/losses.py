@@ -1,63 +1,26 @@
-"""The derivatives of the loss L = −mean_s E_{a∼π(s)} Q(s, a), with the states and Q held fixed.
+"""Derivatives of L = −mean_s [E_{a∼π(s)} Q(s, a) + α entropy], with the states and Q held fixed.
 
 L depends on the parameters through the policy's outputs alone, so with their Jacobian J,
 
     g = Jᵀ ∇L,    H = Jᵀ ∇²L J  (Gauss-Newton),    F = Jᵀ M J,
 
-where ∇L, ∇²L and the Fisher matrix M are small and belong to one state each. L is divided by
-`unit`, the size of its slope, so that no setting depends on the scale of the rewards.
+where ∇L, ∇²L and the Fisher matrix M are small and belong to one state each. Q is divided by
+`unit`, the size of its slope, so that neither α nor any setting depends on the rewards' scale.
 """
 
 import math
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from shsodm_garage.estimators.critic.actions import Box, Choices
-from shsodm_garage.estimators.critic.outputs import MASKED, linearise
-from shsodm_garage.estimators.jacobians import Jacobian
+from shsodm_garage.estimators.critic.actions import Box
+from shsodm_garage.estimators.critic.outputs import MASKED
+from shsodm_garage.estimators.jacobians import AutogradJacobian
 
-PENALTY = 0.3  # The curvature that holds a Gaussian's mean within the bounds.
-
-
-class CriticDerivatives:
-    """g, H·v and F·v in `parameters`, which must not change while products are taken."""
-
-    def __init__(
-        self,
-        policy: nn.Module,
-        observations: Tensor,
-        actions: Box | Choices,
-        jacobian: Jacobian,
-        loss: "GaussianLoss | CategoricalLoss",
-        hessian: str = "critic",
-    ) -> None:
-        self._policy, self._actions = policy, actions
-        self._jacobian, self._hessian = jacobian, hessian
-        self.observations, self.loss = observations, loss
-        self.parameters, self.entropy = jacobian.parameters, loss.entropy
-        self.gradient = self._mean_pull(loss.slope)
-
-    @torch.no_grad()
-    def divergence(self) -> float:
-        """The mean KL divergence to the policy as it is now."""
-        try:
-            jacobian, std = linearise(self._policy, self.observations, self._actions)
-        except ValueError:  # torch refuses a distribution whose parameters are NaN.
-            return math.nan
-        return float(self.loss.divergence(jacobian.outputs, std).sum(1).mean())
-
-    def hvp(self, vector: Tensor) -> Tensor:
-        if self._hessian == "zero":
-            return torch.zeros_like(vector)
-        return self._mean_pull(self.loss.curvature(self._jacobian.push(vector)))
-
-    def fisher(self, vector: Tensor) -> Tensor:
-        return self._mean_pull(self.loss.metric(self._jacobian.push(vector)))
-
-    def _mean_pull(self, errors: Tensor) -> Tensor:
-        return self._jacobian.pull(errors / len(errors))
+PENALTY = 3.0  # The curvature that holds a Gaussian's actions within the bounds.
 
 
 class GaussianLoss:
@@ -65,59 +28,127 @@ class GaussianLoss:
 
     Their mean estimates the slope of E Q in μ. Half their difference is about ∇²Q σz, so by Stein's
     lemma its outer product with z/σ estimates the curvature, and costs no further pass. Q is flat
-    beyond the bounds, so a quadratic penalty brings back a mean that has strayed there.
+    beyond the bounds, so a quadratic penalty brings back an action that has strayed there.
 
     Attributes:
-        noise_costs: What each dimension's noise takes from the mean value, −½ σ² ∂²Q/∂a², (A,).
+        spread: Q's standard deviation over the policy's actions, to first order.
+        log_std: The mean of log σ, in halves of the action's interval.
     """
 
     def __init__(
-        self, mean: Tensor, std: Tensor, z: Tensor, up: Tensor, down: Tensor, box: Box
+        self, outputs: Tensor, z: Tensor, slopes: Callable[[Tensor], Tensor], box: Box, alpha: float
     ) -> None:
-        slope, bend = -(up + down) / 2, -(up - down) / 2
-        self.unit = _root_mean_square(slope * box.unit)
-        self.noise_costs = (bend * std * z).mean(0) / 2
-        excess, stiffness = mean - box.clip(mean), PENALTY / box.unit**2
-        self.slope = slope / self.unit + stiffness * excess
-        self._mean, self.std = mean, std
-        self.entropy = float((std.log() + math.log(2 * math.pi * math.e) / 2).sum(1).mean())
-        self._bend, self._probe = bend / self.unit, z / std
-        self._penalty, self._precision = stiffness * (excess != 0), std**-2
+        self._mean, log_std = outputs.chunk(2, 1)
+        self._std = std = log_std.exp()
+        actions = torch.stack([self._mean + std * z, self._mean - std * z])
+        rises = torch.stack([slopes(each) for each in actions]).to(outputs.dtype)
+        self.unit = _root_mean_square(rises * box.unit) or 1.0
+        self.spread = _root_mean_square(rises * std) * box.size**0.5
+        self.log_std = float((log_std - box.unit.log()).mean())
+        self.entropy = float(log_std.mean() + math.log(2 * math.pi * math.e) / 2) * box.size
+        up, down = PENALTY * (actions - box.clip(actions)) / box.unit**2 - rises / self.unit
+        self._bend, self._probe = (up - down) / 2, z / std
+        self._cost = self._bend * std * z  # Twice what each dimension's noise adds to L.
+        self.slope = torch.cat([(up + down) / 2, self._cost - alpha], 1)
+        self._root = torch.cat([1 / std, torch.full_like(std, math.sqrt(2))], 1)  # Of M.
 
     def curvature(self, change: Tensor) -> Tensor:
-        bend, probe = self._bend, self._probe
-        outer = bend * _dot(probe, change) + probe * _dot(bend, change)
-        return outer / 2 + self._penalty * change
+        bend, probe, (mean, log_std) = self._bend, self._probe, change.chunk(2, 1)
+        outer = bend * _dot(probe, mean) + probe * _dot(bend, mean)
+        return torch.cat([outer / 2, 2 * self._cost * log_std], 1)
 
     def metric(self, change: Tensor) -> Tensor:
-        return self._precision * change
+        return self._root.square() * change
 
-    def divergence(self, mean: Tensor, std: Any) -> Tensor:
-        ratio = (self.std / std).square()
-        return (((mean - self._mean) / std).square() + ratio - ratio.log() - 1) / 2
+    def colour(self, noise: Tensor) -> Tensor:
+        """Standard normal noise, given the covariance M."""
+        return self._root * noise
+
+    def divergence(self, outputs: Tensor) -> Tensor:
+        mean, log_std = outputs.chunk(2, 1)
+        ratio = (self._std / log_std.exp()).square()
+        return (((mean - self._mean) / log_std.exp()).square() + ratio - ratio.log() - 1) / 2
 
 
 class CategoricalLoss:
-    """The exact expectation over all actions, less `temperature` times the entropy."""
+    """The exact expectation over all actions.
 
-    def __init__(self, log_probs: Tensor, values: Tensor, temperature: float) -> None:
-        self._log_probs, self._probs = log_probs, (probs := log_probs.exp())
+    Attributes:
+        spread: The root mean square of the allowed actions' advantages.
+        most_entropy: That of a uniform choice among them.
+    """
+
+    def __init__(self, log_probs: Tensor, values: Tensor, alpha: float) -> None:
+        self._log_probs, self._probs, self._alpha = log_probs, (probs := log_probs.exp()), alpha
+        allowed = log_probs > MASKED
         self.entropy = -float(_dot(probs, log_probs).mean())
-        self.unit = _root_mean_square((values - _dot(probs, values)) * (log_probs > MASKED))
-        costs = (temperature * log_probs - values) / self.unit
+        self.most_entropy = float(allowed.sum(1).log().mean())
+        self.spread = _root_mean_square((values - _dot(probs, values)) * allowed)
+        self.unit = self.spread or 1.0
+        costs = alpha * log_probs - values / self.unit
         self.slope = probs * (costs - _dot(probs, costs))
-        self._temperature = temperature / self.unit
 
     def curvature(self, change: Tensor) -> Tensor:
         probs, slope = self._probs, self.slope
         values_part = slope * (change - _dot(probs, change)) - probs * _dot(slope, change)
-        return values_part + self._temperature * self.metric(change)
+        return values_part + self._alpha * self.metric(change)
 
     def metric(self, change: Tensor) -> Tensor:
         return self._probs * (change - _dot(self._probs, change))
 
-    def divergence(self, log_probs: Tensor, std: Any) -> Tensor:
+    def colour(self, noise: Tensor) -> Tensor:
+        """Standard normal noise, given the covariance M."""
+        scaled = self._probs.sqrt() * noise
+        return scaled - self._probs * scaled.sum(1, keepdim=True)
+
+    def divergence(self, log_probs: Tensor) -> Tensor:
         return self._probs * (self._log_probs - log_probs)
+
+
+@dataclass
+class CriticDerivatives:
+    """g, H·v and F·v in the Jacobian's parameters, which must not change while they are taken.
+
+    Attributes:
+        outputs: Gives the policy's outputs on the same states, as it is when called.
+    """
+
+    outputs: Callable[[], Tensor]
+    jacobian: AutogradJacobian
+    loss: GaussianLoss | CategoricalLoss
+
+    @cached_property
+    def gradient(self) -> Tensor:
+        return self._mean_pull(self.loss.slope)
+
+    def hvp(self, vector: Tensor) -> Tensor:
+        return self._mean_pull(self.loss.curvature(self.jacobian.push(vector)))
+
+    def fisher_norm(self, vector: Tensor) -> float:
+        """√(vᵀFv)."""
+        change = self.jacobian.push(vector)
+        return float(_dot(change, self.loss.metric(change)).mean().abs().sqrt())
+
+    def draw_score(self) -> Tensor:
+        """A random vector whose covariance is F."""
+        noise = normal_like(self.loss.slope)
+        return self.jacobian.pull(self.loss.colour(noise) / len(noise) ** 0.5)
+
+    @torch.no_grad()
+    def divergence(self) -> float:
+        """The mean KL divergence to the policy as it is now."""
+        try:
+            return float(self.loss.divergence(self.outputs()).sum(1).mean())
+        except ValueError:  # torch refuses a distribution whose parameters are NaN.
+            return math.nan
+
+    def _mean_pull(self, errors: Tensor) -> Tensor:
+        return self.jacobian.pull(errors / len(errors))
+
+
+def normal_like(like: Tensor) -> Tensor:
+    """Drawn on the CPU, so that every device meets the same noise."""
+    return torch.randn(like.shape, dtype=like.dtype).to(like.device)
 
 
 def _dot(left: Tensor, right: Tensor) -> Tensor:
@@ -125,4 +156,4 @@ def _dot(left: Tensor, right: Tensor) -> Tensor:
 
 
 def _root_mean_square(values: Tensor) -> float:
-    return float(values.double().square().mean().sqrt()) or 1.0
+    return float(values.double().square().mean().sqrt())

@@ -29,6 +29,7 @@ def likelihood(policy: nn.Module, observations: Tensor, actions: Tensor) -> Like
     if (
         anatomy
         and anatomy.log_std is not None
+        and not anatomy.has_layer_norm
         # No parameter may be frozen, unused, or shared between layers.
         and all(parameter.requires_grad for parameter in parameters)
         and sorted(map(id, parameters)) == sorted(map(id, anatomy.tensors()))

@@ -155,6 +155,11 @@ class Locomotion(GeneralGroup):
         keys = self.INFO_V4 if self.version == 4 else self.INFO_V5
         return terms["reward"], {key: (None, terms[key]) for key in keys.split()}
 
+    def rewards(self, number: int, actions: np.ndarray, records: np.ndarray) -> np.ndarray:
+        count = len(actions)
+        states = np.concatenate([[self._firsts[number]], records[-count - 1 :]])[-count - 1 :]
+        return self.terms(states[1:], self.place(states[:-1]), self._controls(actions))["reward"]
+
     def is_faithful(self) -> bool:
         """Try it both ways, as a patch or a later Gymnasium may have changed the task.
 

@@ -12,6 +12,7 @@ import cloudpickle
 import mujoco
 import numpy as np
 
+from shsodm_garage.defaults import TARGET_STD
 from shsodm_garage.envs.changes import Call
 from shsodm_garage.envs.copying import Frozen, array_fields
 from shsodm_garage.envs.makers import FromInstance
@@ -19,8 +20,10 @@ from shsodm_garage.envs.registry import quiet_construction
 from shsodm_garage.envs.survey import Key, attributes, layers
 from shsodm_garage.envs.wrappers import read_moments
 from shsodm_garage.errors import UserError
+from shsodm_garage.estimators.critic import FactoredFisher
+from shsodm_garage.estimators.critic.exploration import Exploration
 from shsodm_garage.store.folder import GARAGE_SNAPSHOT, write_atomically
-from shsodm_garage.store.migrate.snapshots import State, convert_normalisers
+from shsodm_garage.store.migrate.snapshots import State, convert_normalisers, unrolled
 
 PACKAGE = "shsodm_garage."
 NOW_IN_ENVS = ("copying", "environment", "infos", "old_gym", "spaces")
@@ -157,5 +160,9 @@ CONVERT: dict[str, Callable[[State], State]] = {
     "ActionMap": lambda state: {name.lstrip("_"): value for name, value in state.items()},
     "BatchedSampler": lambda state: {"_episodes": 0, "_drawn": None, "_original": None} | state,
     "ObservationNormaliser": _normalisers,
+    "CriticAlgorithm": lambda state: state | {"_fisher": FactoredFisher(state["_fisher_damping"])},
+    "CriticEstimator": lambda state: state | {"exploration": Exploration(TARGET_STD)},
+    "Critic": lambda state: {"normaliser": state["normaliser"]},
+    "Replay": unrolled,
     "VarianceReduced": _normalisers,
 }

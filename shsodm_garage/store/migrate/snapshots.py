@@ -2,15 +2,20 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 
 from shsodm_garage.settings.config import BaseConfig
+from shsodm_garage.store.migrate import configs
 
 State = dict[str, Any]
 
 
 def convert(state: State, config: BaseConfig) -> State:
     """Any snapshot's contents, as today's format has them."""
+    if "counts" in state["algorithm"].get("estimator", ()):
+        state["settings"] = configs.convert(state["settings"])
+        _critic(state["algorithm"])
     if state.pop("format_version", None):
         return state
     # Format 2 went on with the parts of a format 1 run as they were, so the two can be mixed.
@@ -24,6 +29,23 @@ def convert(state: State, config: BaseConfig) -> State:
     state |= {"spaces": spaces, "best": best, "sampler": sampler}
     convert_normalisers(state)
     return state
+
+
+def _critic(algorithm: State) -> None:
+    """The policy and the replay go on. The values had no bins, so a new critic warms up."""
+    old = algorithm["estimator"]
+    old |= {"steps": 0, "largest_reward": old.pop("rewards")[1]}
+    old["critic"] = {"normaliser": old["critic"]["normaliser"]}
+    old |= {"exploration": {}, "replay": unrolled(old["replay"])}
+    algorithm |= {"fisher": [], "lead": None}
+
+
+def unrolled(replay: State) -> State:
+    """Format 2's replay was a ring."""
+    written, columns = replay.pop("written"), replay["columns"]
+    if columns and written > len(columns[0]):
+        replay["columns"] = [torch.from_numpy(np.roll(x, -written, 0)) for x in columns]
+    return replay
 
 
 def _spaces_of_weights(policy: State) -> State:

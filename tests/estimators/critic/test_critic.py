@@ -8,6 +8,7 @@ from garage import EnvSpec, EpisodeBatch, StepType
 from torch.nn import functional
 
 from shsodm_garage.estimators.critic import network
+from shsodm_garage.estimators.critic.bins import Bins
 from shsodm_garage.estimators.critic.replay import Replay
 from shsodm_garage.estimators.critic.values import lambda_returns
 from shsodm_garage.optim import NotFiniteError
@@ -31,11 +32,11 @@ def test_the_written_out_passes_are_autograds(dtype, error):
     net = network.Network(SIZES, weights.clone(), dtype)
     features, traces = net.forward(x)
     net.backward(features, traces, errors)
-    ours = net.outputs(features), net.gradient, net.slope(x, 2)
+    ours = net.outputs(features), net.gradient, net.slope(traces, errors[:, :2], 2)
 
     outputs = by_autograd(weights.requires_grad_(), x.requires_grad_())
     (gradient,) = torch.autograd.grad(outputs, weights, errors, retain_graph=True)
-    (slopes,) = torch.autograd.grad(outputs[:, 0].sum(), x)
+    (slopes,) = torch.autograd.grad(outputs[:, :2], x, errors[:, :2])
     for got, exact in zip(ours, (outputs, gradient, slopes[:, -2:]), strict=True):
         assert (got - exact).norm() < error * exact.norm()
 
@@ -43,6 +44,17 @@ def test_the_written_out_passes_are_autograds(dtype, error):
 def test_bfloat16_needs_the_instructions(monkeypatch):
     monkeypatch.setattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False)
     assert network.fastest_dtype(CPU) == torch.float32
+
+
+@pytest.mark.parametrize("count", [15, 51])
+def test_bins_give_back_their_targets_and_their_slope_is_autograds(count):
+    bins, targets = Bins(count, CPU), torch.linspace(-30, 700, 50)
+    bins.cover(targets, torch.ones(1))
+    logits = bins.encode(targets).clamp(min=1e-20).log().requires_grad_()
+    values = bins.decode(logits)
+    torch.testing.assert_close(values, targets, atol=1, rtol=0)
+    (exact,) = torch.autograd.grad(values.sum(), logits)
+    torch.testing.assert_close(bins.limit * bins.slope(logits), exact, atol=1e-3, rtol=1e-3)
 
 
 def episodes(first, lengths, endings, offset=0.0):
@@ -87,32 +99,23 @@ def test_targets_are_the_weighted_sum_of_n_step_returns():
             assert float(targets[t]) == pytest.approx(exact, rel=1e-5)
 
 
-@pytest.mark.parametrize(("offset", "early"), [(0.0, 0), (1e12, 0), (0.0, 0.6)])
+@pytest.mark.parametrize("offset", [0.0, 1e12])
 @pytest.mark.parametrize("batches", [1, 7])
-def test_a_replayed_step_is_followed_by_its_own_successor(batches, offset, early):
+def test_a_replayed_step_is_followed_by_its_own_successor(batches, offset):
     torch.manual_seed(0)
     replay = Replay(100)
     for batch in range(batches):
         replay.add(episodes(33 * batch, [1, 9, 20], [StepType.TIMEOUT] * 3, offset))
+        replay.trim()
     replay = pickle.loads(pickle.dumps(replay))
-    rows = replay.sample(500, 17, CPU, early)
+    rows = replay.sample(500, 17, CPU)
     seen, steps = replay.observations(rows.offsets)[..., 0] - offset, rows.is_step[:-1]
     assert (seen.diff(dim=0)[steps] == 1).all()
     assert (rows.rewards[:-1][steps] == seen[:-1][steps]).all()
     assert (rows.actions[:-1, :, 0][steps] == -seen[:-1][steps]).all()
     assert set(seen.flatten().tolist()) == set(range(max(0, 33 * batches - 100), 33 * batches))
-    states = replay.observations(replay.sample_states(500, CPU, early))[:, 0] - offset
+    states = replay.observations(replay.sample_states(500, CPU))[:, 0] - offset
     assert not {1, 11, 32} & set((states % 33).tolist())  # Those are last observations.
-
-
-@pytest.mark.parametrize("time", [20, 100, 500])
-def test_early_draws_thin_out_exponentially_along_an_episode(time):
-    torch.manual_seed(0)
-    replay = Replay(3003)  # The ring has wrapped, and holds three whole episodes.
-    replay.add(episodes(0, [1000] * 4, [StepType.TIMEOUT] * 4))
-    plain, mixed = (replay.sample_states(40_000, CPU, early)[:, 0] % 1001 for early in (0, 0.6))
-    expected = (plain >= time).double().mean() * (0.4 + 0.6 * np.exp(-time / 100))
-    assert float((mixed >= time).double().mean()) == pytest.approx(float(expected), abs=0.01)
 
 
 def test_a_batch_larger_than_the_replay_leaves_its_end():
@@ -130,3 +133,16 @@ def test_only_a_terminal_observation_may_be_broken():
     with pytest.raises(NotFiniteError, match="an observation"):
         replay.add(batch)
     assert len(replay) == 6
+
+
+def test_a_state_holds_while_rows_are_added_and_trimming_bounds_the_memory():
+    replay, sizes = Replay(100), set()
+    for batch in range(12):
+        replay.trim()
+        state = replay.state_dict()
+        for piece in range(2):
+            replay.add(episodes(40 * batch + 20 * piece, [19], [StepType.TIMEOUT]))
+        kept = state["columns"][0].flatten().tolist() if batch else []
+        assert kept == list(range(max(0, 40 * batch - 100), 40 * batch))
+        sizes.add(len(replay._columns[0]))
+    assert max(sizes) < 200

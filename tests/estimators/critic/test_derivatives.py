@@ -1,5 +1,6 @@
 """g, H and F against dense float64 autograd, and against the linear-quadratic task's own."""
 
+from functools import partial
 from itertools import product
 
 import akro
@@ -9,7 +10,7 @@ import torch
 from garage import EnvSpec
 from garage.torch.policies import GaussianMLPPolicy
 from torch.autograd.functional import hessian, jacobian
-from torch.distributions import kl_divergence
+from torch.distributions import Normal, kl_divergence
 from torch.func import functional_call
 
 from benchmarks.rl.curvature import CONTROL_COST, A, B, LinearQuadratic
@@ -18,14 +19,15 @@ from shsodm_garage import (
     CategoricalMLPPolicy,
     DiagonalGaussianMLPPolicy,
     GymnasiumEnv,
+    LayerNormGaussianMLPPolicy,
     MultiCategoricalMLPPolicy,
-    TwoHeadedGaussianMLPPolicy,
 )
 from shsodm_garage.envs.spaces import Choices
-from shsodm_garage.estimators.critic import CriticDerivatives, CriticEstimator, exploration
+from shsodm_garage.estimators.critic import CriticDerivatives, CriticEstimator
 from shsodm_garage.estimators.critic.actions import describe_actions
 from shsodm_garage.estimators.critic.losses import PENALTY, CategoricalLoss, GaussianLoss
-from shsodm_garage.estimators.critic.outputs import linearise
+from shsodm_garage.estimators.critic.outputs import policy_outputs
+from shsodm_garage.estimators.jacobians import AutogradJacobian
 from shsodm_garage.optim import read, write
 from tests.mdp import dense
 
@@ -51,21 +53,33 @@ def distribution_at(policy, parameters, states):
     return at
 
 
-def check(here, point, outputs, loss, divergence):
+def derivatives(policy, states, actions, make_loss):
+    outputs = partial(policy_outputs, policy, states, actions)
+    linearised = AutogradJacobian(outputs(), list(policy.parameters()))
+    return CriticDerivatives(outputs, linearised, make_loss(linearised.outputs))
+
+
+def check(here, outputs, loss, divergence):
     """`outputs` maps parameters to outputs, and the other two take outputs."""
+    point = read(here.jacobian.parameters)
     chain, at = jacobian(lambda x: outputs(x).flatten(), point), outputs(point).detach()
+    curvature, fisher = (
+        chain.T @ hessian(function, at).view(at.numel(), -1) @ chain
+        for function in (loss, divergence)
+    )
     torch.testing.assert_close(here.gradient, jacobian(lambda x: loss(outputs(x)), point))
-    for product_, function in ((here.hvp, loss), (here.fisher, divergence)):
-        inner = hessian(function, at).view(at.numel(), -1)
-        torch.testing.assert_close(dense(product_, point), chain.T @ inner @ chain)
+    torch.testing.assert_close(dense(here.hvp, point), curvature)
+    assert here.fisher_norm(point) ** 2 == pytest.approx(float(point @ fisher @ point))
+    scores = torch.stack([here.draw_score() for _ in range(1500)])
+    assert (scores.T @ scores / len(scores) - fisher).norm() < 0.15 * fisher.norm()
 
 
 @pytest.mark.parametrize(
-    "kind", [DiagonalGaussianMLPPolicy, GaussianMLPPolicy, TwoHeadedGaussianMLPPolicy]
+    "kind", [DiagonalGaussianMLPPolicy, GaussianMLPPolicy, LayerNormGaussianMLPPolicy]
 )
 def test_gaussian_derivatives_through_a_quadratic_critic(kind):
     """z = ±1 in each dimension has the normal's first three moments, which is all that Q needs."""
-    policy, box, states = random_policy(kind, akro.Box(-0.5, 0.5, (2,)))
+    policy, box, states = random_policy(kind, akro.Box(-50, 50, (2,)))
     linear, square = torch.randn(6, 2).double(), torch.randn(6, 2, 2).double()
     z = torch.tensor(list(product([1.0, -1.0], repeat=2))).double().repeat_interleave(6, 0)
     states, linear, square = states.repeat(4, 1), linear.repeat(4, 1), square.repeat(4, 1, 1)
@@ -73,34 +87,35 @@ def test_gaussian_derivatives_through_a_quadratic_critic(kind):
     def q(actions):
         return (linear * actions).sum() + torch.einsum("ni,nij,nj", actions, square, actions)
 
-    linearised, std = linearise(policy, states, box)
-    mean = linearised.outputs
-    assert (mean.abs() > 0.5).any()
-    up, down = (jacobian(q, mean + side * std * z) for side in (1, -1))
-    loss = GaussianLoss(mean, std, z, up, down, box)
-    here = CriticDerivatives(policy, states, box, linearised, loss)
-    at = distribution_at(policy, here.parameters, states)
+    here = derivatives(
+        policy, states, box, lambda x: GaussianLoss(x, z, partial(jacobian, q), box, 0.3)
+    )
+    at, point = (
+        distribution_at(policy, here.jacobian.parameters, states),
+        read(here.jacobian.parameters),
+    )
+    before = at(point)
 
     def exact_loss(x):
-        return (
-            -q(x) / loss.unit + PENALTY / 2 * ((x - x.clamp(-0.5, 0.5)) / 0.5).square().sum()
-        ) / 24
+        mean, log_std = x.chunk(2, 1)
+        value = q(mean) + (square.diagonal(dim1=1, dim2=2) * (2 * log_std).exp()).sum()
+        return (-value / here.loss.unit - 0.3 * log_std.sum()) / 24
 
-    point = read(here.parameters)
-    check(
-        here,
-        point,
-        lambda x: at(x).mean,
-        exact_loss,
-        lambda x: ((x - mean) / std).square().sum() / 48,
-    )
-    costs = -(square.diagonal(dim1=1, dim2=2) * std**2).mean(0)
-    torch.testing.assert_close(loss.noise_costs, costs)
-    before = at(point)
-    write(here.parameters, point + 0.1)
+    def divergence(x):
+        return kl_divergence(before.base_dist, Normal(x[:, :2], x[:, 2:].exp())).sum() / 24
+
+    check(here, lambda x: torch.cat([at(x).mean, at(x).stddev.log()], 1), exact_loss, divergence)
+    assert here.loss.entropy == pytest.approx(before.entropy().mean().item())
+    write(here.jacobian.parameters, point + 0.1)
     assert here.divergence() == pytest.approx(
         kl_divergence(before, policy(states)[0]).mean().item()
     )
+
+
+def test_an_action_past_its_bound_is_pulled_back():
+    box, outputs = describe_actions(akro.Box(-2, 2, (2,)), CPU), torch.tensor([[3.0, 1, -9, -9]])
+    loss = GaussianLoss(outputs, torch.ones(1, 2), torch.zeros_like, box, 0)
+    assert loss.slope[0, :2].tolist() == pytest.approx([PENALTY / 4, 0], abs=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -109,11 +124,9 @@ def test_gaussian_derivatives_through_a_quadratic_critic(kind):
 )
 def test_discrete_derivatives_are_exact(kind, space):
     policy, choices, states = random_policy(kind, space)
-    values, temperature = torch.randn(6, choices.size).double(), 0.3
-    linearised, _ = linearise(policy, states, choices)
-    loss = CategoricalLoss(linearised.outputs, values, temperature)
-    here = CriticDerivatives(policy, states, choices, linearised, loss)
-    at = distribution_at(policy, here.parameters, states)
+    values, alpha = torch.randn(6, choices.size).double(), 0.3
+    here = derivatives(policy, states, choices, lambda x: CategoricalLoss(x, values, alpha))
+    at = distribution_at(policy, here.jacobian.parameters, states)
     numbers = choices.number(choices.all.view(choices.size, -1))
     assert numbers.flatten().tolist() == list(range(choices.size))
 
@@ -121,33 +134,12 @@ def test_discrete_derivatives_are_exact(kind, space):
         return torch.stack([at(x).log_prob(action) for action in choices.all], 1)
 
     def exact_loss(x):
-        return (x.softmax(1) * (temperature * x.log_softmax(1) - values)).sum() / 6 / loss.unit
+        return (x.softmax(1) * (alpha * x.log_softmax(1) - values / here.loss.unit)).sum() / 6
 
     def divergence(x):
-        return -(linearised.outputs.exp() * x.log_softmax(1)).sum() / 6
+        return -(here.jacobian.outputs.exp() * x.log_softmax(1)).sum() / 6
 
-    check(here, read(here.parameters), log_probs, exact_loss, divergence)
-
-
-def test_the_temperature_gives_the_scheduled_entropy_among_allowed_actions():
-    torch.manual_seed(0)
-    values, log_probs = 1e-4 * torch.randn(200, 5), torch.zeros(200, 5)
-    values[:, 0], log_probs[:, 0] = 9.0, -80.0
-    temperature = exploration.temperature(values, log_probs, steps=0)
-    entropy = torch.distributions.Categorical(logits=values[:, 1:] / temperature).entropy().mean()
-    assert entropy / np.log(4) == pytest.approx(exploration.ENTROPY_SHARE.start, abs=0.01)
-
-
-@pytest.mark.parametrize("kind", [DiagonalGaussianMLPPolicy, TwoHeadedGaussianMLPPolicy])
-def test_sigma_can_be_set_wherever_it_comes_from(kind):
-    torch.manual_seed(0)
-    policy = kind(EnvSpec(akro.Box(-1, 1, (3,)), akro.Box(-1, 1, (2,)), 10), (8,), init_std=0.5)
-    states, goal = torch.randn(200, 3), torch.tensor([0.45, 0.55])
-    before = policy(states)[0].mean
-    exploration.set_std(policy, states, goal)
-    after = policy(states)[0]
-    torch.testing.assert_close(after.stddev, goal.expand(200, 2), atol=0.01, rtol=0)
-    torch.testing.assert_close(after.mean, before, atol=0.005, rtol=0)
+    check(here, log_probs, exact_loss, divergence)
 
 
 DISCOUNT, STD = 0.9, 0.5
@@ -185,12 +177,8 @@ def linear_policy(gain):
 def through_exact_values(gain, states, z):
     env, policy = linear_policy(gain)
     box = describe_actions(env.action_space, CPU)
-    linearised, std = linearise(policy, states, box)
-    mean = linearised.outputs
-    up, down = (exact_slopes(gain, states, mean + side * std * z) for side in (1, -1))
-    return CriticDerivatives(
-        policy, states, box, linearised, GaussianLoss(mean, std, z, up, down, box)
-    )
+    slopes = partial(exact_slopes, gain, states)
+    return derivatives(policy, states, box, lambda x: GaussianLoss(x, z, slopes, box, 0))
 
 
 def test_with_exact_values_g_is_the_returns_gradient_and_at_the_optimum_h_its_hessian():
@@ -208,8 +196,8 @@ def test_with_exact_values_g_is_the_returns_gradient_and_at_the_optimum_h_its_he
         z = torch.tensor(list(product([1.0, -1.0], repeat=2))).double().repeat_interleave(8, 0)
         here = through_exact_values(gain, torch.cat([axes, -axes]).repeat(4, 1), z)
         gradient = jacobian(discounted_cost, gain).flatten()
-        torch.testing.assert_close(here.loss.unit * here.gradient[:8], gradient)
-    curvature = here.loss.unit * dense(here.hvp, here.gradient)[:8, :8]
+        torch.testing.assert_close(here.loss.unit * here.gradient[2:10], gradient)
+    curvature = here.loss.unit * dense(here.hvp, here.gradient)[2:10, 2:10]
     torch.testing.assert_close(curvature, hessian(discounted_cost, best).view(8, 8))
 
 
@@ -227,10 +215,11 @@ def test_a_fitted_critic_gives_roughly_the_exact_g_and_h():
         step_states=2500,
     )
     estimator.add(BatchedSampler(policy, env, seed=0).obtain_samples(0, 20_000))
+    estimator.exploration.alpha = 0
     for _ in range(20):
         estimator.fit(policy)
     here = estimator.derivatives(policy)
-    exact = through_exact_values(gain, here.observations, torch.randn(2500, 2).double())
+    exact = through_exact_values(gain, here.outputs.args[1], torch.randn(2500, 2).double())
     for part, error in ((lambda d: d.gradient, 0.35), (lambda d: dense(d.hvp, d.gradient), 0.7)):
         ours, truth = (d.loss.unit * part(d) for d in (here, exact))
         assert (ours - truth).norm() < error * truth.norm()

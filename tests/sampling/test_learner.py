@@ -1,0 +1,81 @@
+"""A policy that learns in mid-episode."""
+
+import gymnasium
+import numpy as np
+import pytest
+import torch
+from garage import StepType
+
+from shsodm_garage import BatchedSampler, GymnasiumEnv, LayerNormGaussianMLPPolicy
+from shsodm_garage.policies import DiagonalGaussianMLPPolicy
+from shsodm_garage.sampling import Learner
+from shsodm_garage.sampling.actors import make_actor
+
+TASKS = ["Hopper-v4", "Pendulum-v1", lambda: gymnasium.make_vec("InvertedPendulum-v5", 3)]
+
+
+def taught(task, n_workers=1, learn=None):
+    torch.manual_seed(0)
+    env, lessons = GymnasiumEnv(task, 60), []
+    policy = DiagonalGaussianMLPPolicy(env.spec, (4,), init_std=0.3)
+
+    def nudge(steps):
+        lessons.append(steps)
+        policy.network[-1].bias.data += 0.05 * torch.randn(())
+        return 0.5
+
+    sampler = BatchedSampler(policy, env, n_envs=3, n_workers=n_workers, seed=0)
+    try:
+        with sampler.teaching(Learner(learn or nudge, 21)):
+            return sampler.obtain_samples(0, 300), lessons
+    finally:
+        sampler.shutdown_worker()
+
+
+def transitions(batch):
+    rows = [
+        (*episode.observations[t], *episode.actions[t], episode.rewards[t], *following, is_end)
+        for episode in batch.split()
+        for t, following in enumerate([*episode.observations[1:], episode.last_observations[0]])
+        for is_end in [episode.step_types[t] == StepType.TERMINAL]
+    ]
+    return sorted(rows)
+
+
+@pytest.mark.parametrize("task", TASKS)
+def test_every_step_is_taught_once_and_soon(task):
+    episodes, lessons = taught(task)
+    assert max(lesson.lengths.sum() for lesson in lessons) <= 21
+    pieces = sorted(row for lesson in lessons for row in transitions(lesson))
+    np.testing.assert_allclose(pieces, transitions(episodes), rtol=0, atol=1e-12)
+
+
+def test_any_number_of_workers_gives_the_same_lessons():
+    (one, first), (two, second) = (taught("Hopper-v4", n_workers) for n_workers in (1, 2))
+    np.testing.assert_array_equal(one.observations, two.observations)
+    assert [x.rewards.tolist() for x in first] == [x.rewards.tolist() for x in second]
+
+
+def test_the_new_policy_acts_in_the_same_episode():
+    env = GymnasiumEnv("Pendulum-v1", 30)
+    policy = DiagonalGaussianMLPPolicy(env.spec, (), init_std=1e-9)
+    policy.network[0].weight.data.zero_()
+    sampler = BatchedSampler(policy, env, seed=0)
+    with sampler.teaching(Learner(lambda _: policy.network[0].bias.data.add_(1).numel() - 1, 10)):
+        actions = sampler.obtain_episodes(1).actions
+    np.testing.assert_allclose(actions.ravel(), np.arange(30) // 10, atol=1e-6)
+
+
+def test_a_learner_that_fails_leaves_no_worker_waiting():
+    with pytest.raises(ZeroDivisionError):
+        taught("Pendulum-v1", 2, lambda _: 1 / 0)
+
+
+def test_correlated_noise_has_the_policys_own_mean_and_spread():
+    torch.manual_seed(0)
+    policy = LayerNormGaussianMLPPolicy(GymnasiumEnv("Pendulum-v1").spec, (5, 4), 0.5, True)
+    policy.network[-1].weight.data.normal_()
+    observations, act = torch.randn(4000, 3), make_actor(policy, 0.8).seeded(0)
+    exact, draws = policy(observations)[0], [act(observations.numpy()) for _ in range(9)]
+    z = ((torch.tensor(np.array(draws[-2:])) - exact.mean) / exact.stddev).detach()[..., 0]
+    np.testing.assert_allclose(z @ z.T / 4000, [[1, 0.8], [0.8, 1]], atol=0.06)
