@@ -38,7 +38,7 @@ class CriticAdam(CriticSHSODM):
         self._learning_rate, self._adam_steps = learning_rate, adam_steps
         self._adam: torch.optim.Adam | None = None
 
-    def _improve(self, policy: Any) -> Row:
+    def _improve(self, policy: Any, error: float) -> Row:
         # The rate follows the radius's schedule. A step's KL divergence goes with its square.
         rate = self._learning_rate * (self._max_kl() / self._radius) ** 0.5
         for _ in range(self._adam_steps):

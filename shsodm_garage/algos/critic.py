@@ -2,6 +2,7 @@
 
 import abc
 import time
+from dataclasses import asdict
 from itertools import pairwise
 from typing import Any
 
@@ -18,6 +19,7 @@ from shsodm_garage.algos.device import policy_size, resolve_device
 from shsodm_garage.algos.line_search import backtrack
 from shsodm_garage.algos.loop import Algorithm, Row
 from shsodm_garage.algos.parts import check_policy, check_sampler, check_second_derivatives
+from shsodm_garage.algos.safeguard import Safeguard, keep_statistics
 from shsodm_garage.checks import check_choice, check_count, check_finite, check_positive
 from shsodm_garage.estimators.critic import CriticEstimator
 from shsodm_garage.estimators.episodes import flat_observations
@@ -38,6 +40,7 @@ class CriticAlgorithm(Algorithm):
         sampler: Any garage `Sampler`.
         round_steps: Environment steps for each round.
         warmup_steps: Steps before the policy first moves, for one that is trained already.
+            Later steps that lower the return of that time are undone, and σ does not grow.
         radius: The bound on a step's mean KL divergence, with six action dimensions.
         hessian: "critic", or "zero" as a control.
         fisher_steps: The dimension of the Krylov space that a step is solved in.
@@ -56,6 +59,7 @@ class CriticAlgorithm(Algorithm):
         *("Critic/MeanValue", "Critic/Error"),
     )
     last_fault: str | None = None
+    _safeguard: Safeguard | None = None
 
     def __init__(
         self,
@@ -87,6 +91,7 @@ class CriticAlgorithm(Algorithm):
         size = max(policy_size(policy), sum(a * b for a, b in widths))
         self._warmup_steps, self._device = warmup_steps, resolve_device(device, size)
         self._estimator = CriticEstimator(env_spec, policy, device=self._device, **options)
+        self._safeguard = Safeguard() if warmup_steps else None
 
     @property
     def discount(self) -> float:
@@ -100,16 +105,19 @@ class CriticAlgorithm(Algorithm):
         """Replay the episodes, and take the rounds that they pay for. The row is the last one's."""
         row = dict.fromkeys(self.COLUMNS, np.nan) | {"Step/Accepted": 0, "Time/Direction": 0.0}
         began, estimator = time.perf_counter(), self._estimator
+        may_move = self._passes_safeguard(episodes)
         # The rounds work on a copy, so that a fault in any of them leaves the policy untouched.
         policy, before = copy_of(self.policy).to(self._device), estimator.steps
         try:
             estimator.add(episodes)
             update_normalisers(policy, as_input(policy, flat_observations(episodes)))
+            if self._safeguard:
+                keep_statistics(self.policy, policy)
             for _ in range(before // self._round_steps, estimator.steps // self._round_steps):
                 row |= estimator.fit(policy)
                 fitted, self.last_fault = time.perf_counter(), None
-                if estimator.steps >= self._warmup_steps:
-                    row |= self._improve(policy)
+                if may_move and estimator.steps >= self._warmup_steps:
+                    row |= self._improve(policy, row["Critic/Error"])
                     row["Time/Direction"] += time.perf_counter() - fitted
         except NotFiniteError as error:
             logger.log(f"Step skipped and policy left as it was: {error}")
@@ -119,9 +127,20 @@ class CriticAlgorithm(Algorithm):
         seconds = time.perf_counter() - began
         return row | {"Step/Finite": int(self.last_fault is None), "Time/Update": seconds}
 
-    def _improve(self, policy: StochasticPolicy) -> Row:
+    def _passes_safeguard(self, episodes: EpisodeBatch) -> bool:
+        returns = np.add.reduceat(episodes.rewards, np.cumsum(episodes.lengths) - episodes.lengths)
+        if self._safeguard is None or not np.isfinite(returns).all():
+            return True
+        is_warm = self._estimator.steps + len(episodes.rewards) >= self._warmup_steps
+        return self._safeguard.allows(self.policy, returns.tolist(), is_warm)
+
+    def _improve(self, policy: StochasticPolicy, error: float) -> Row:
         """Algorithm 3's body: estimate g and H, solve for d, and move to x + d."""
         here, max_kl = self._estimator.derivatives(policy, self._hessian), self._max_kl()
+        if self._safeguard:
+            max_kl *= self._safeguard.scale(here.loss.spread, error, self._estimator.critic.mean)
+            if not max_kl:
+                return {"Step/Accepted": 0}
         gradient = check_finite("the gradient", here.gradient)
         direction, row = subsolvers.solve_in_fisher_metric(
             self._solve, here, here.fisher, self._fisher_damping, self._fisher_steps, max_kl
@@ -132,7 +151,7 @@ class CriticAlgorithm(Algorithm):
             return kl if (kl := here.divergence()) <= max_kl else None
 
         row |= backtrack(here.parameters, check_finite("the step", direction), judge)
-        self._estimator.adapt_noise(policy, here)
+        self._estimator.adapt_noise(policy, here, may_grow=self._safeguard is None)
         return row
 
     def _max_kl(self) -> float:
@@ -146,12 +165,14 @@ class CriticAlgorithm(Algorithm):
             "policy": self.policy.state_dict(),
             "estimator": self._estimator.state_dict(),
             "fault": self.last_fault,
+            "safeguard": self._safeguard and asdict(self._safeguard),
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.policy.load_state_dict(state["policy"])
         self._estimator.load_state_dict(state["estimator"])
         self.last_fault = state["fault"]
+        self._safeguard = state["safeguard"] and Safeguard(**state["safeguard"])
 
 
 class CriticSHSODM(CriticAlgorithm):

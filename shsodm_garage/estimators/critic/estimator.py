@@ -160,13 +160,16 @@ class CriticEstimator:
             )
         return CriticDerivatives(policy, observations, self.actions, jacobian, loss, hessian)
 
-    def adapt_noise(self, policy: nn.Module, here: CriticDerivatives) -> None:
+    def adapt_noise(
+        self, policy: nn.Module, here: CriticDerivatives, may_grow: bool = True
+    ) -> None:
         """Move a Gaussian's σ. A discrete policy's noise is part of its loss."""
         if isinstance(here.loss, GaussianLoss) and isinstance(self.actions, Box):
             share = self._noise_share * max(1, FEW_DIMENSIONS / self.actions.size)
             budget = share * self.stage.noise_budget * self._typical_reward
             bounds = exploration.std_bounds(self.steps, self.episodes, self.stage.noise_ceiling)
             std = exploration.next_std(here.loss, budget, self.actions.unit, bounds)
+            std = std if may_grow else std.minimum(here.loss.std.log().mean(0).exp())
             exploration.set_std(policy, here.observations, std)
 
     def state_dict(self) -> dict[str, Any]:

@@ -69,13 +69,15 @@ class GaussianLoss:
 
     Attributes:
         noise_costs: What each dimension's noise takes from the mean value, −½ σ² ∂²Q/∂a², (A,).
+        spread: Q's standard deviation over the policy's actions, to first order.
     """
 
     def __init__(
         self, mean: Tensor, std: Tensor, z: Tensor, up: Tensor, down: Tensor, box: Box
     ) -> None:
         slope, bend = -(up + down) / 2, -(up - down) / 2
-        self.unit = _root_mean_square(slope * box.unit)
+        self.unit = _root_mean_square(slope * box.unit) or 1.0
+        self.spread = _root_mean_square(slope * std) * box.size**0.5
         self.noise_costs = (bend * std * z).mean(0) / 2
         excess, stiffness = mean - box.clip(mean), PENALTY / box.unit**2
         self.slope = slope / self.unit + stiffness * excess
@@ -103,7 +105,8 @@ class CategoricalLoss:
     def __init__(self, log_probs: Tensor, values: Tensor, temperature: float) -> None:
         self._log_probs, self._probs = log_probs, (probs := log_probs.exp())
         self.entropy = -float(_dot(probs, log_probs).mean())
-        self.unit = _root_mean_square((values - _dot(probs, values)) * (log_probs > MASKED))
+        self.spread = _root_mean_square((values - _dot(probs, values)) * (log_probs > MASKED))
+        self.unit = self.spread or 1.0
         costs = (temperature * log_probs - values) / self.unit
         self.slope = probs * (costs - _dot(probs, costs))
         self._temperature = temperature / self.unit
@@ -125,4 +128,4 @@ def _dot(left: Tensor, right: Tensor) -> Tensor:
 
 
 def _root_mean_square(values: Tensor) -> float:
-    return float(values.double().square().mean().sqrt()) or 1.0
+    return float(values.double().square().mean().sqrt())

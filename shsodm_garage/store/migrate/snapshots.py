@@ -11,6 +11,8 @@ State = dict[str, Any]
 
 def convert(state: State, config: BaseConfig) -> State:
     """Any snapshot's contents, as today's format has them."""
+    if "estimator" in state["algorithm"]:
+        state["algorithm"].setdefault("safeguard", None)
     if state.pop("format_version", None):
         return state
     # Format 2 went on with the parts of a format 1 run as they were, so the two can be mixed.
