@@ -24,26 +24,29 @@ class Safeguard:
     Attributes:
         pace: Multiplies the bound on a step's KL divergence.
         returns: Of the episodes that the trained policy ran, which later ones are held to.
-        kept: The last policy whose batch held up, once the policy has moved from it.
+        kept: The last policy whose batch was no worse than their mean.
+        has_moved: Whether the policy has left that one.
     """
 
     pace: float = FIRST_PACE
     returns: list[float] = field(default_factory=list)
-    kept: dict[str, Any] | None = None
+    kept: dict[str, Any] = field(default_factory=dict)
+    has_moved: bool = False
 
     def allows(self, policy: nn.Module, returns: list[float], is_warm: bool) -> bool:
-        """Judge the policy that earned `returns`, and put back the one before if it fell short."""
-        if not is_warm or not self.returns:
+        """Judge the policy that earned `returns`, and put back the one that is kept if it fell short."""
+        mean = np.mean(returns)
+        if not self.has_moved:  # No step is to blame, though the task may have changed.
             self.returns = self.returns + returns
-        elif np.mean(returns) >= self._floor(len(returns)):
-            self.pace = min(1, GROW * self.pace)
-        elif self.kept is None:  # No step is to blame, so the task must have changed.
-            self.returns = returns
-        else:
+        elif mean < self._floor(len(returns)):
             policy.load_state_dict(self.kept)
-            self.pace, self.kept = max(LEAST_PACE, SHRINK * self.pace), None
+            self.pace, self.has_moved = max(LEAST_PACE, SHRINK * self.pace), False
             return False
-        self.kept = copy.deepcopy(policy.state_dict()) if is_warm else None
+        else:
+            self.pace = min(1, GROW * self.pace)
+        if not self.has_moved or mean >= np.mean(self.returns):
+            self.kept = copy.deepcopy(policy.state_dict())
+        self.has_moved = is_warm
         return True
 
     def scale(self, spread: float, error: float, value: float) -> float:

@@ -23,12 +23,14 @@ def test_a_step_that_lowers_the_return_is_undone_unless_the_task_is_to_blame():
         return safeguard.allows(policy, returns, is_warm), policy.bias.item()
 
     assert judged(0, [-99, -101], is_warm=False) == (True, 0)
-    assert judged(1, [-102]) == (True, 1)  # Two standard errors down.
+    assert judged(0, [-99, -101]) == (True, 0)
+    assert judged(1, [-90]) == (True, 1)
+    assert judged(2, [-102]) == (True, 2)  # Two standard errors down: allowed, but not kept.
     assert safeguard.pace > FIRST_PACE
-    assert judged(2, [-102] * 9) == (False, 1)  # Six.
+    assert judged(3, [-102] * 9) == (False, 1)  # Six.
     assert safeguard.pace < FIRST_PACE
-    assert judged(1, [-500]) == (True, 1)  # The policy that held up does no better.
-    assert judged(3, [-400]) == (True, 3)
+    assert judged(1, [-500]) == (True, 1)  # The policy that was kept does no better.
+    assert judged(4, [-400]) == (True, 4)
 
 
 class Ledge(gymnasium.Env):
