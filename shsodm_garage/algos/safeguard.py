@@ -34,7 +34,7 @@ class Safeguard:
     has_moved: bool = False
 
     def allows(self, policy: nn.Module, returns: list[float], is_warm: bool) -> bool:
-        """Judge the policy that earned `returns`, and put back the one that is kept if it fell short."""
+        """Judge the policy that earned `returns`, and put `kept` back if it fell short."""
         mean = np.mean(returns)
         if not self.has_moved:  # No step is to blame, though the task may have changed.
             self.returns = self.returns + returns
