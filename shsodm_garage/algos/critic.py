@@ -21,6 +21,7 @@ from shsodm_garage.algos.loop import Algorithm, Row
 from shsodm_garage.algos.parts import check_policy, check_sampler, check_second_derivatives
 from shsodm_garage.algos.safeguard import Safeguard, keep_statistics
 from shsodm_garage.checks import check_choice, check_count, check_finite, check_positive
+from shsodm_garage.envs.wrappers import task_returns
 from shsodm_garage.estimators.critic import CriticEstimator
 from shsodm_garage.estimators.episodes import flat_observations
 from shsodm_garage.optim import NotFiniteError, Operator, Rule
@@ -128,8 +129,7 @@ class CriticAlgorithm(Algorithm):
         return row | {"Step/Finite": int(self.last_fault is None), "Time/Update": seconds}
 
     def _passes_safeguard(self, episodes: EpisodeBatch) -> bool:
-        returns = np.add.reduceat(episodes.rewards, np.cumsum(episodes.lengths) - episodes.lengths)
-        if self._safeguard is None or not np.isfinite(returns).all():
+        if self._safeguard is None or not np.isfinite(returns := task_returns(episodes)).all():
             return True
         is_warm = self._estimator.steps + len(episodes.rewards) >= self._warmup_steps
         return self._safeguard.allows(self.policy, returns.tolist(), is_warm)

@@ -128,6 +128,11 @@ def task_rewards(episodes: EpisodeBatch) -> np.ndarray:
     return episodes.rewards if own is None else np.where(np.isnan(own), episodes.rewards, own)
 
 
+def task_returns(episodes: EpisodeBatch) -> np.ndarray:
+    """Each episode's sum of its `task_rewards`."""
+    return np.add.reduceat(task_rewards(episodes), episodes.lengths.cumsum() - episodes.lengths)
+
+
 def record_episodes(task: Any, tables: list[InfoTable]) -> None:
     """Fill the queues of `RecordEpisodeStatistics` from the infos that its copies gave."""
     for layer in layers(task):

@@ -8,7 +8,7 @@ from garage import Environment
 from garage.torch.policies.stochastic_policy import StochasticPolicy
 
 from shsodm_garage.algos.performance import successes
-from shsodm_garage.envs import task_rewards
+from shsodm_garage.envs.wrappers import task_returns
 from shsodm_garage.policies.base import as_input, likeliest_action
 from shsodm_garage.sampling import BatchedSampler
 
@@ -50,7 +50,7 @@ def score(
         for done in range(0, episodes, at_once):
             batch = sampler.obtain_episodes(min(at_once, episodes - done))
             starts = batch.lengths.cumsum() - batch.lengths
-            returns.append(np.add.reduceat(task_rewards(batch), starts))
+            returns.append(task_returns(batch))
             flags = successes(batch)
             outcomes.append(None if flags is None else np.logical_or.reduceat(flags, starts))
     finally:

@@ -11,6 +11,7 @@ import shsodm_garage
 from shsodm_garage.algos.safeguard import FIRST_PACE, Safeguard, keep_statistics
 from shsodm_garage.policies import ObservationNormaliser
 from shsodm_garage.runs import run
+from shsodm_garage.runs.saved import SavedRun
 from tests.helpers import SMALL_CRITIC, results, tiny_config
 from tests.tasks import Target
 
@@ -54,6 +55,13 @@ def test_a_mastered_policy_is_safe_from_a_new_critic(tmp_path, warmup_steps, is_
     shsodm_garage.train(Ledge, out=tmp_path, **settings | SMALL_CRITIC)
     least = min(float(row["Evaluation/MinReturn"]) for row in results(tmp_path))
     assert (least == 20) == is_safe
+
+
+def test_the_safeguard_judges_the_tasks_own_returns(tmp_path):
+    settings = {"preset": "critic", "horizon": 20, "steps": 800, "batch_size": 400}
+    settings |= {"init_std": 0.02, "warmup_steps": 2000, "wrappers": ["NormalizeReward"]}
+    trained = shsodm_garage.train(Ledge, out=tmp_path, **settings | SMALL_CRITIC)
+    assert set(SavedRun(trained).snapshot.algorithm["safeguard"]["returns"]) == {20}
 
 
 def test_a_guarded_run_moves_and_resumes_exactly(tmp_path):

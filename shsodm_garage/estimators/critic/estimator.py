@@ -168,8 +168,7 @@ class CriticEstimator:
             share = self._noise_share * max(1, FEW_DIMENSIONS / self.actions.size)
             budget = share * self.stage.noise_budget * self._typical_reward
             bounds = exploration.std_bounds(self.steps, self.episodes, self.stage.noise_ceiling)
-            std = exploration.next_std(here.loss, budget, self.actions.unit, bounds)
-            std = std if may_grow else std.minimum(here.loss.std.log().mean(0).exp())
+            std = exploration.next_std(here.loss, budget, self.actions.unit, bounds, may_grow)
             exploration.set_std(policy, here.observations, std)
 
     def state_dict(self) -> dict[str, Any]:

@@ -40,7 +40,7 @@ def std_bounds(steps: int, episodes: int, ceiling_share: float = 1) -> tuple[flo
 
 
 def next_std(
-    loss: GaussianLoss, budget: float, unit: Tensor, bounds: tuple[float, float]
+    loss: GaussianLoss, budget: float, unit: Tensor, bounds: tuple[float, float], may_grow: bool
 ) -> Tensor:
     """Move each dimension's σ a little towards the one at which its noise costs `budget`.
 
@@ -51,7 +51,7 @@ def next_std(
     # A σ that starts outside the bounds, as a trained policy's may, makes no jump to meet them.
     floor = std.minimum(bounds[0] * unit)
     ceiling = (std / 4**STD_RATE).maximum(bounds[1] * unit)
-    return (std * ratios**STD_RATE).clamp(floor, ceiling)
+    return (std * ratios**STD_RATE).clamp(floor, ceiling if may_grow else ceiling.minimum(std))
 
 
 def set_std(policy: nn.Module, states: Tensor, std: Tensor) -> None:
