@@ -7,7 +7,6 @@ import pytest
 import torch
 
 from shsodm_garage.optim.adaptive.conjugate import (
-    SEGMENTS,
     Path,
     descent_subspace,
     negative_curvature,
@@ -44,18 +43,18 @@ def test_the_preconditioner_is_bfgs_on_its_newest_pairs():
         [],
         torch.eye(30).double(),
     )
-    for seed, count in enumerate([3, 10, 7, 1, 9, 10, 8, 9, 6, 10, 2, 5, 10, 10, 9, 4]):
+    for seed, count in enumerate([3, 10, 7, 1, 9, 10, 8, 9, 6, 10, 2, 5, 10, 10, 9, 4] * 3):
         matrix, b = symmetric(torch.logspace(0, 2, 30), seed)
         path = Path(matrix.mv, b)
         list(path.walk(count))
         memory.learn(*path.pairs())
         pairs += zip(*path.pairs(), strict=True)
-        expected = identity / pairs[-1][1].square().sum()
+        expected = identity / min(y @ y for _, y in pairs[-count:])
         for s, y in pairs[-memory.count :]:
             left = identity - s.outer(y) / (s @ y)
             expected = left @ expected @ left.T + s.outer(s) / (s @ y)
         torch.testing.assert_close(memory(b), expected @ b)
-    assert MAX_PAIRS - SEGMENTS <= memory.count <= MAX_PAIRS < len(pairs)
+    assert MAX_PAIRS - 10 <= memory.count <= MAX_PAIRS < len(pairs)
 
 
 def test_a_long_path_is_a_few_segments_that_sum_to_the_solution():
@@ -63,7 +62,7 @@ def test_a_long_path_is_a_few_segments_that_sum_to_the_solution():
     path = Path(matrix.mv, b)
     list(path.walk(110))
     rows = path.model(1.0).rows
-    assert len(rows) <= SEGMENTS < path.count
+    assert len(rows) < path.count / 2
     torch.testing.assert_close(rows.sum(0), torch.linalg.solve(matrix, b))
     assert (rows @ matrix * rows).sum(1).tolist() == pytest.approx(path.curvatures)
 

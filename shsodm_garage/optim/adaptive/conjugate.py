@@ -12,12 +12,12 @@ import torch
 from torch import Tensor
 
 from shsodm_garage.checks import NotFiniteError
-from shsodm_garage.optim.adaptive.preconditioner import Preconditioner
+from shsodm_garage.optim.adaptive.preconditioner import Preconditioner, capacity
 from shsodm_garage.optim.adaptive.subspace import Subspace
 from shsodm_garage.optim.adaptive.vectors import epsilon, host, library, like, norm, random_like
 from shsodm_garage.optim.steps.lanczos import Operator, leftmost_eigenpair
 
-SEGMENTS, REFINEMENTS = 10, 16
+MIN_SEGMENTS, REFINEMENTS = 10, 16
 MISS_PROBABILITY = 1e-3  # That a random right-hand side hides an eigenvalue from a finished solve.
 
 
@@ -32,10 +32,10 @@ class Path:
 
     def __init__(self, hvp: Operator, b: Tensor, precondition: Operator | None = None) -> None:
         self._hvp, self._precondition = hvp, precondition or (lambda vector: vector)
-        xp = library(b)
-        self._rows, self._images = xp.empty(
-            (2, SEGMENTS + 1, len(b)), dtype=b.dtype, device=b.device
-        )
+        # An even number, and more of them where the preconditioner has room to learn each.
+        xp, self._segments = library(b), max(MIN_SEGMENTS, capacity(b) // 15 * 2)
+        shape = 2, self._segments + 1, len(b)
+        self._rows, self._images = xp.empty(shape, dtype=b.dtype, device=b.device)
         self._tiny = float(xp.finfo(b.dtype).tiny)
         self.residual, self.point = b, xp.zeros_like(b)
         self.curvatures: list[float] = []
@@ -65,9 +65,10 @@ class Path:
             direction = better + slope / last * direction
 
     def _record(self, move: Tensor, image: Tensor, curvature: float, gain: float) -> None:
-        if len(self.gains) == SEGMENTS and self.count % self._stride == 0 and not self.bent:
+        full = self._segments
+        if len(self.gains) == full and self.count % self._stride == 0 and not self.bent:
             for matrix in (self._rows, self._images):
-                matrix[: SEGMENTS // 2] = matrix[:SEGMENTS:2] + matrix[1:SEGMENTS:2]
+                matrix[: full // 2] = matrix[:full:2] + matrix[1:full:2]
             for values in (self.curvatures, self.gains):
                 values[:] = [a + b for a, b in zip(values[::2], values[1::2], strict=True)]
             self._stride *= 2
@@ -83,10 +84,11 @@ class Path:
         self.count += 1
 
     def pairs(self) -> tuple[Tensor, Tensor]:
-        """The segments of positive curvature and their images, rescaled to sᵀHs = 1."""
+        """The last segments of positive curvature and their images, rescaled to sᵀHs = 1."""
         count = len(self.gains) - self.bent
-        sizes = like(self.point, np.array(self.curvatures[:count])[:, None] ** -0.5)
-        return self._rows[:count] * sizes, self._images[:count] * sizes
+        last = slice(max(0, count - capacity(self.point)), count)
+        sizes = like(self.point, np.array(self.curvatures[last])[:, None] ** -0.5)
+        return self._rows[last] * sizes, self._images[last] * sizes
 
     def model(self, factor: float) -> Subspace:
         """The quadratic model on the segments, for the gradient factor · b."""

@@ -138,13 +138,14 @@ def _adapt(models: Models, state: State) -> HomogeneousStep | None:
             state.held_back = binds and not retry and c_e > C_E_RANGE[0]
             state.relief = 0.1 if binds else 1.0
         elif cubic > 1e-4 * step.decrease:
-            # Towards the C_e that would have predicted this fall exactly.
-            state.relief = min(max(abs(step.decrease - fall) / cubic, 0.1), 0.4)
+            state.relief = 0.15
     if fall > 1.1 * step.decrease > 1e3 * rounding and not (retry or radius or here.is_new):
         # Where the curvature fades, as a quartic's does, Newton's step goes only part of the way.
-        further, greater = here.trial(2 * step.direction)
-        if fall < greater < math.inf:
-            step, state.loss = replace(step, direction=2 * step.direction), further
+        for factor in (2, 1.5, 1.5, 1.5):
+            further, greater = here.trial(direction := factor * step.direction)
+            if not fall < greater < math.inf:
+                break
+            step, state.loss, fall = replace(step, direction=direction), further, greater
     # A loss that tends to 0 with x is never lost in rounding, so it is followed only so far.
     spent = abs(loss) < here.eps**2 * min(1.0, first - loss)
     state.still = spent or is_negligible(step.direction, here.point)

@@ -50,7 +50,7 @@ class Models:
             state.sizes = sizes.tolist()
             sizes = np.ones_like(sizes) if settings.radius else sizes
             model = dense.whole_space(here.gradient, self._hessian, sizes)
-            state.c_e = state.c_e or 30 * math.hypot(*model.gradient)  # A fifth of x, or less.
+            state.c_e = state.c_e or 10 * math.hypot(*model.gradient)  # A third of x, or less.
             return model
         if not state.c_e:  # The first step is no longer than x, in any unit of the loss.
             unit = 1.0 if state.scale is None else state.scale

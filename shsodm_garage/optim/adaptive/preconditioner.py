@@ -8,8 +8,13 @@ from torch import Tensor
 
 from shsodm_garage.optim.adaptive.vectors import like
 
-MAX_PAIRS, MIN_PAIRS = 100, 3
+MAX_PAIRS, MIN_PAIRS = 300, 3
 MAX_ENTRIES = 2**21  # Of either matrix of pairs. Beyond it, reading them rivals a product.
+
+
+def capacity(vector: Tensor) -> int:
+    """How many pairs of such vectors to keep."""
+    return max(MIN_PAIRS, min(MAX_PAIRS, MAX_ENTRIES // len(vector)))
 
 
 @dataclass
@@ -29,7 +34,7 @@ class Preconditioner:
 
     @classmethod
     def empty(cls, vector: Tensor) -> Self:
-        size = max(MIN_PAIRS, min(MAX_PAIRS, MAX_ENTRIES // len(vector)))
+        size = capacity(vector)
         s, y, inverse = (like(vector, np.zeros((size, n))) for n in [len(vector)] * 2 + [size])
         return cls(s, y, inverse)
 
@@ -57,4 +62,5 @@ class Preconditioner:
         inverse[:count, start:end] = inverse[:count, :count] @ -(s[:count] @ images.T)
         inverse[start:end, start:end] = like(s, np.eye(len(rows)))
         self.count, self.next = count, end
-        self.gamma = 1 / (float(images[-1] @ images[-1]) or 1.0)
+        # Directions that no pair has seen tend to be flat, so take the least of these curvatures.
+        self.gamma = 1 / (float((images * images).sum(1).min()) or 1.0)
