@@ -78,7 +78,21 @@ def factorisation() -> Sum:
     return Sum(loss, 0.3 * normal(200, 4), (i, j, y))
 
 
-TUNING = {"Softmax": softmax, "Phase retrieval": phase_retrieval}
+def localisation() -> Sum:
+    """Noisy squared distances between 200 points in space."""
+    i, j = torch.randint(200, (SAMPLES,)), torch.randint(200, (SAMPLES,))
+    truth = normal(200, 3) * torch.tensor([1, 0.7, 0.4])
+    y = (truth[i] - truth[j]).square().sum(1) + 0.1 * normal(SAMPLES)
+
+    def loss(w: Tensor, i: Tensor, j: Tensor, y: Tensor) -> Tensor:
+        errors = (w[i] - w[j]).square().sum(1) - y
+        return errors.square().mean() / 4 + RIDGE / 2 * w.square().sum()
+
+    return Sum(loss, 0.5 * normal(200, 3), (i, j, y))
+
+
+REGRESSIONS = {"Softmax": softmax, "Phase retrieval": phase_retrieval}
+TUNING = {**REGRESSIONS, "Localisation": localisation}
 HELD_OUT = {"Logistic": logistic, "Factorisation": factorisation}
 
 
@@ -196,7 +210,7 @@ def cell(costs: list[Cost], gaps: list[float]) -> str:
 
 def recursion() -> None:
     rows = []
-    for name, make in TUNING.items():
+    for name, make in REGRESSIONS.items():
         races = [Race(make, seed) for seed in range(3)]
         cells = [
             cell([race.run(recursive, batch) for race in races], [race.gap for race in races])

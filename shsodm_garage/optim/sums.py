@@ -28,7 +28,7 @@ from shsodm_garage.optim.objectives import Function, Objective
 
 Data = Tensor | tuple[Tensor, ...] | Dataset
 FIRST_BATCH, LEAST_CHUNKS = 256, 4  # The chunks' scatter measures the gradient's noise.
-GRADIENT_NOISE, HESSIAN_NOISE = 0.7, 0.2  # The most that is borne, relative to the signal.
+GRADIENT_NOISE, HESSIAN_NOISE = 0.7, 0.3  # The most that is borne, relative to the signal.
 
 
 def minimize_sum(
@@ -48,7 +48,7 @@ def minimize_sum(
         minimize_sum(model.parameters(), lambda x, y: cross_entropy(model(x), y), (inputs, labels))
 
     The gradient's batch grows whenever its noise nears the gradient, until it is all the data.
-    The Hessian's doubles whenever it mispredicts the gradient's change along a step.
+    The Hessian's doubles when it mispredicts the gradient's change, unless that would cost more.
 
     Args:
         params: The parameters. Those that need no gradient are left alone.
@@ -105,7 +105,7 @@ class FiniteSum(Objective):
         self.counts, self._spent = {}, 0
         self._totals = Totals(self.start, torch.zeros_like(self.start))
         self._last: Iterate | None = None
-        self._state = State()
+        self._state, self._products_before = State(), 0
         with torch.enable_grad():
             self._check_loss()
 
@@ -130,13 +130,14 @@ class FiniteSum(Objective):
             # The mean of the two ends cancels the Hessian's own change, and leaves its noise.
             change = gradient - last.gradient
             error = change - (last.hvp(step) + hvp(step)) / 2
-            if self._square(error) > HESSIAN_NOISE**2 * self._square(change):
+            # The dearer its products were beside a gradient, the less a larger batch would pay.
+            cost = (state.products - self._products_before) * self._n_h / batch
+            if self._square(error) > min(1, HESSIAN_NOISE * cost) ** 2 * self._square(change):
                 self._n_h = min(2 * self._n_h, self._n_g)
         here = Iterate(point, loss, self._gradient(point), hvp, eps, self._value, self._gradient)
         here.is_opaque = lambda: has_custom_function(self._mean(self._order[:1]))
-        if self._n_g >= 4 * self._n_h:
-            here.forcing = max(0.05, self._n_h / self._n_g)
-        self._last = here
+        here.forcing = 0.15 if self._n_g >= 4 * self._n_h else 0.0
+        self._last, self._products_before = here, state.products
         return here
 
     def _next_batch(self, totals: Totals) -> int:
