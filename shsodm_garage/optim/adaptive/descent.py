@@ -37,7 +37,7 @@ def advance(here: Iterate, settings: Settings, state: State, c_e: float | None =
     derivative, differences of gradients stand in for them.
     """
     if here.is_new or state.first_loss is None:
-        state.first_loss = here.loss
+        state.first_loss, state.first_norm = here.loss, norm(here.point)
     if not state.by_differences and state.iteration.bit_count() <= 1 and here.is_opaque():
         state.by_differences = differences.contradict(here)
 

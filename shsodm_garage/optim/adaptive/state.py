@@ -72,6 +72,7 @@ class State:
     iteration: int = 0
     loss: float | None = None  # After the last step.
     first_loss: float | None = None  # No later point may be higher.
+    first_norm: float = math.inf  # ‖x‖ there.
     first_slope: float = 0.0  # The first ‖g‖, which sets the default gtol.
     c_e: float | None = None
     relief: float = 1.0  # The factor that C_e has earned, if the loss stays the same.
