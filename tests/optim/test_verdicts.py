@@ -202,3 +202,18 @@ def test_a_custom_function_that_has_a_second_derivative_keeps_it():
     )
     assert own.x.tolist() == pytest.approx([2 ** (1 / 3)] * 3)
     assert own.nhev >= 0.8 * plain.nhev
+
+
+@SIZES
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("floor", [torch.neg, lambda u: -u.square().log1p()])
+@pytest.mark.parametrize("power", [2, 4])
+def test_a_valley_with_no_end_is_no_success(size, dtype, floor, power):
+    torch.manual_seed(0)
+    axes = torch.linalg.qr(torch.randn(size, size, dtype=dtype)).Q
+
+    def valley(x):
+        along, across = axes[0] @ x, axes[1:] @ x
+        return floor(along) + (across.square() + across**power).sum()
+
+    assert not minimize(valley, torch.ones(size, dtype=dtype), maxiter=100).success

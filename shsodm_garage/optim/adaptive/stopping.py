@@ -64,8 +64,8 @@ def is_near_minimum(models: Models, share: float = SHARE) -> bool:
     fallen = (models.state.first_loss or 0.0) - here.loss
     blur = 100 * here.eps * here.point if here.intervals is None else here.intervals / 10
     blurred, terms = (stiffness * np.square(norm(x / scale)) for x in (blur, here.point))
-    if norm(here.point) > 2 * models.state.first_norm and (100 * here.eps) ** 2 * terms > fallen:
-        return False  # x has run down a valley with no end, until its rounding hid the whole fall.
+    if norm(here.point) > 2 * models.state.first_norm and (1e3 * here.eps) ** 2 * terms > fallen:
+        return False  # x has run down a valley with no end, until its rounding rivals the fall.
     if promise <= 10 * here.rounding:
         return True
     explained = promise <= max(share * min(1.0, fallen), blurred) or (
