@@ -1,10 +1,10 @@
 """Time and memory with a million parameters, in a process of its own."""
 
 import json
-import resource
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import torch
 from torch import nn
@@ -33,7 +33,8 @@ def measure() -> list[str]:
     for _ in range(STEPS):
         optimizer.step(lambda: nn.functional.mse_loss(model(x), y))
     total = time.process_time() - begun
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+    # Not ru_maxrss, which a process inherits from its parent.
+    peak = int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) * 1024 / 1e9
     size = sum(parameter.numel() for parameter in model.parameters())
     share = f"{sum(spent) / total:.0%}"
     return [f"{size:,}", f"{total / STEPS:.2f}", f"{len(spent) / STEPS:.1f}", share, f"{peak:.2f}"]
