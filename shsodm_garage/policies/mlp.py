@@ -24,9 +24,9 @@ def mlp(
     outputs: int,
     normalise: bool,
     hidden_gain: float = HIDDEN_GAIN,
+    initialisation: str = "orthogonal",
     last_gain: float = LAST_GAIN,
     activation: type[nn.Module] = nn.Tanh,
-    initialisation: str = "orthogonal",
 ) -> nn.Sequential:
     """A network on flat observations.
 
@@ -80,12 +80,7 @@ class DiagonalGaussianMLPPolicy(TorchPolicy):
         super().__init__(env_spec, name)
         size = int(env_spec.action_space.flat_dim)
         self.network = mlp(
-            env_spec,
-            hidden_sizes,
-            size,
-            normalise_observations,
-            hidden_gain,
-            initialisation=initialisation,
+            env_spec, hidden_sizes, size, normalise_observations, hidden_gain, initialisation
         )
         self.log_std = nn.Parameter(torch.full((size,), math.log(init_std)))
 
@@ -115,12 +110,7 @@ class TwoHeadedGaussianMLPPolicy(TorchPolicy):
         super().__init__(env_spec, name)
         size = int(env_spec.action_space.flat_dim)
         self.network = mlp(
-            env_spec,
-            hidden_sizes,
-            size,
-            normalise_observations,
-            hidden_gain,
-            initialisation=initialisation,
+            env_spec, hidden_sizes, size, normalise_observations, hidden_gain, initialisation
         )
         width = [int(env_spec.observation_space.flat_dim), *hidden_sizes][-1]
         self.log_std_head = _linear(width, size, LAST_GAIN, initialisation)
