@@ -28,7 +28,8 @@ from shsodm_garage.optim.objectives import Function, Objective
 
 Data = Tensor | tuple[Tensor, ...] | Dataset
 FIRST_BATCH, LEAST_CHUNKS = 256, 4  # The chunks' scatter measures the gradient's noise.
-GRADIENT_NOISE, HESSIAN_NOISE = 0.7, 0.3  # The most that is borne, relative to the signal.
+# The most noise that is borne, relative to the signal. H's is for products that cost one gradient.
+GRADIENT_NOISE, HESSIAN_NOISE = 0.7, 0.3
 
 
 def minimize_sum(
