@@ -62,7 +62,7 @@ def test_a_long_path_is_a_few_segments_that_sum_to_the_solution():
     path = Path(matrix.mv, b)
     list(path.walk(110))
     rows = path.model(1.0).rows
-    assert len(rows) < path.count / 2
+    assert len(rows) <= 40 < path.count
     torch.testing.assert_close(rows.sum(0), torch.linalg.solve(matrix, b))
     assert (rows @ matrix * rows).sum(1).tolist() == pytest.approx(path.curvatures)
 

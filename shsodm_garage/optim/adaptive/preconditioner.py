@@ -47,9 +47,8 @@ class Preconditioner:
         return rest + (weights - y @ rest) @ inverse @ s
 
     def learn(self, rows: Tensor, images: Tensor) -> None:
-        """Replace the oldest pairs by these, which are conjugate and have sᵀHs = 1."""
+        """Replace the oldest pairs by these, which fit, are conjugate and have sᵀHs = 1."""
         s, y, inverse = self.s, self.y, self.inverse
-        rows, images = rows[-len(s) :], images[-len(s) :]
         start = self.next if self.next + len(rows) <= len(s) else 0
         end = start + len(rows)
         if start < self.next:  # The ring turns early, and what it skips is the oldest.
