@@ -6,8 +6,8 @@ all:
   batch_size: 2000
   eval_every: 1e4
   n_envs: 4
-  policy: layer-norm
+  policy: squashed
   hidden_sizes: [128, 128]
   hidden_gain: 0.5
-  init_std: 0.5
+  init_std: 0.6
   normalise_observations: true

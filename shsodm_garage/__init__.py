@@ -25,7 +25,7 @@ _EXPORTS = {
         "CategoricalMLPPolicy",
         "DiagonalGaussianMLPPolicy",
         "MultiCategoricalMLPPolicy",
-        "LayerNormGaussianMLPPolicy",
+        "SquashedGaussianMLPPolicy",
         "TwoHeadedGaussianMLPPolicy",
     ],
     "runs.run": ["Run", "resume", "train"],
@@ -54,8 +54,8 @@ if TYPE_CHECKING:
     from shsodm_garage.policies import (
         CategoricalMLPPolicy,
         DiagonalGaussianMLPPolicy,
-        LayerNormGaussianMLPPolicy,
         MultiCategoricalMLPPolicy,
+        SquashedGaussianMLPPolicy,
         TwoHeadedGaussianMLPPolicy,
     )
     from shsodm_garage.runs.evaluate import evaluate, load_policy

@@ -27,10 +27,10 @@ from shsodm_garage.estimators.jacobians import trainable
 from shsodm_garage.optim import NotFiniteError, Operator, Rule, read, write
 from shsodm_garage.policies.base import as_input, update_normalisers
 from shsodm_garage.policies.copying import copy_of
+from shsodm_garage.policies.normaliser import keep_statistics
 from shsodm_garage.sampling import BatchedSampler, Learner
 
-# `radius` is for this many action dimensions. The KL divergence is a sum over them.
-USUAL_DIMENSIONS, DIMENSION_POWER = 6, 0.7
+FEW_DIMENSIONS = 6  # With fewer, the KL divergence gets its share of `radius`.
 AVERAGING = 0.15  # The share of the policy that each round's iterate replaces.
 WEIGHT_DECAY = 1e-4  # Of a round whose step is fully trusted.
 
@@ -44,7 +44,7 @@ class CriticAlgorithm(Algorithm):
         sampler: Any garage `Sampler`. With `BatchedSampler`, rounds come in mid-episode.
         round_steps: Environment steps for each round. Fewer cost time and save samples.
         warmup_steps: Steps before the policy first moves.
-        radius: The bound on a step's mean KL divergence, with six action dimensions.
+        radius: The bound on a step's mean KL divergence, with six action dimensions or more.
         hessian: "critic", or "zero" as a control.
         fisher_damping: Added to each Kronecker factor's diagonal, as a share of its mean.
         device: Where the critic lives and the steps are found. The policy stays on the CPU for
@@ -159,6 +159,7 @@ class CriticAlgorithm(Algorithm):
         before, parameters, row = estimator.steps, trainable(policy), Row({"Time/Direction": 0.0})
         estimator.add(episodes)
         update_normalisers(policy, as_input(policy, flat_observations(episodes)))
+        keep_statistics(self.policy, policy, before)
         mean = read(parameters)
         if self._lead is not None and self._lead.shape == mean.shape:  # Or a layer was frozen.
             write(parameters, mean + self._lead.to(mean))
@@ -187,8 +188,8 @@ class CriticAlgorithm(Algorithm):
             "Policy/Entropy": here.loss.entropy,
             "Critic/Trust": trust,
         }
-        dimensions = self._estimator.actions.dimensions / USUAL_DIMENSIONS
-        if not (max_kl := trust * self._radius * dimensions**DIMENSION_POWER) * norm:
+        share = min(1, self._estimator.actions.dimensions / FEW_DIMENSIONS)
+        if not (max_kl := trust * share * self._radius) * norm:
             return row
         direction, solved = self._solve_in_factored_metric(here, max_kl)
         direction -= WEIGHT_DECAY * math.sqrt(trust) * read(parameters)
@@ -196,14 +197,15 @@ class CriticAlgorithm(Algorithm):
         def judge(fraction: float) -> float | None:
             return kl if (kl := here.divergence()) <= max_kl else None
 
-        self._estimator.exploration.adapt(here.loss, math.sqrt(trust))
+        self._estimator.adapt_noise(here, trust)
         return row | solved | backtrack(parameters, check_finite("the step", direction), judge)
 
     def _solve_in_factored_metric(
         self, here: CriticDerivatives, max_kl: float
     ) -> tuple[Tensor, Row]:
         """Solve in coordinates where KL ≈ ½‖d‖², and exactly so along the natural gradient."""
-        metric = self._fisher.update(here.jacobian.parameters, here.draw_score)
+        parameters, states = here.jacobian.parameters, len(here.jacobian.outputs)
+        metric = self._fisher.update(parameters, here.calls, here.draw_scores, states)
         gradient = metric.whiten(here.gradient)
         # The factors leave out how the layers act together, which makes F many times larger.
         scale = 1 / (here.fisher_norm(metric.lift(gradient / gradient.norm())) or 1)

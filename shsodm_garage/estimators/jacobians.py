@@ -31,6 +31,11 @@ class AutogradJacobian:
         """Jᵀ e, for e of shape (N, D)."""
         return pull_back(self._graph, self.parameters, errors)
 
+    def pull_to(self, tensors: list[Tensor], errors: Tensor) -> Sequence[Tensor]:
+        """The derivatives of Σ e · outputs in any tensors of the graph."""
+        options = {"retain_graph": True, "materialize_grads": True}
+        return torch.autograd.grad(self._graph, tensors, errors, **options)
+
     @cached_property
     def _pulled_probe(self) -> tuple[Tensor, Tensor]:
         probe = torch.zeros_like(self.outputs, requires_grad=True)

@@ -4,8 +4,8 @@ from shsodm_garage.policies.base import TorchPolicy, likeliest_action
 from shsodm_garage.policies.mlp import (
     CategoricalMLPPolicy,
     DiagonalGaussianMLPPolicy,
-    LayerNormGaussianMLPPolicy,
     MultiCategoricalMLPPolicy,
+    SquashedGaussianMLPPolicy,
     TwoHeadedGaussianMLPPolicy,
 )
 from shsodm_garage.policies.normaliser import ObservationNormaliser
@@ -13,9 +13,9 @@ from shsodm_garage.policies.normaliser import ObservationNormaliser
 __all__ = [
     "CategoricalMLPPolicy",
     "DiagonalGaussianMLPPolicy",
-    "LayerNormGaussianMLPPolicy",
     "MultiCategoricalMLPPolicy",
     "ObservationNormaliser",
+    "SquashedGaussianMLPPolicy",
     "TorchPolicy",
     "TwoHeadedGaussianMLPPolicy",
     "likeliest_action",

@@ -12,14 +12,14 @@ from torch.distributions import Normal
 from shsodm_garage.policies.mlp import (
     CategoricalMLPPolicy,
     DiagonalGaussianMLPPolicy,
-    LayerNormGaussianMLPPolicy,
     MultiCategoricalMLPPolicy,
     NormalisedSiLU,
+    SquashedGaussianMLPPolicy,
     TwoHeadedGaussianMLPPolicy,
 )
 from shsodm_garage.policies.normaliser import ObservationNormaliser
 
-TWO_HEADED = (TwoHeadedGaussianMLPPolicy, LayerNormGaussianMLPPolicy)
+TWO_HEADED = (TwoHeadedGaussianMLPPolicy, SquashedGaussianMLPPolicy)
 
 
 class Anatomy(NamedTuple):
@@ -31,12 +31,14 @@ class Anatomy(NamedTuple):
         log_std: A tensor (A,), or (1,) if shared; or the layer that gives log σ from the input of
             `layers[-1]`; or None if the actions are discrete.
         has_layer_norm: Whether the activation is `NormalisedSiLU`, and not tanh.
+        squashes: Whether a draw passes through a tanh.
     """
 
     normaliser: ObservationNormaliser | None
     layers: list[nn.Linear]
     log_std: Tensor | nn.Linear | None
     has_layer_norm: bool = False
+    squashes: bool = False
 
     @property
     def std_from_network(self) -> bool:
@@ -75,7 +77,8 @@ def dissect(policy: Any) -> Anatomy | None:
         and all(map(_is_linear, layers))
         and (is_tanh or all(type(each) is NormalisedSiLU for each in activations))
     )
-    return Anatomy(normaliser, layers, log_std, not is_tanh) if is_plain else None
+    squashes = isinstance(policy, SquashedGaussianMLPPolicy) and policy.squashes
+    return Anatomy(normaliser, layers, log_std, not is_tanh, squashes) if is_plain else None
 
 
 def _leaves(module: Any) -> list[Any]:

@@ -7,7 +7,14 @@ from itertools import pairwise
 import torch
 from garage import EnvSpec
 from torch import Tensor, nn
-from torch.distributions import Categorical, Distribution, Independent, Normal
+from torch.distributions import (
+    Categorical,
+    Distribution,
+    Independent,
+    Normal,
+    TanhTransform,
+    TransformedDistribution,
+)
 
 from shsodm_garage.checks import check_choice, check_positive
 from shsodm_garage.defaults import HIDDEN_GAIN
@@ -31,9 +38,9 @@ def mlp(
     outputs: int,
     normalise: bool,
     hidden_gain: float = HIDDEN_GAIN,
+    initialisation: str = "orthogonal",
     last_gain: float = LAST_GAIN,
     activation: type[nn.Module] = nn.Tanh,
-    initialisation: str = "orthogonal",
 ) -> nn.Sequential:
     """A network on flat observations.
 
@@ -87,12 +94,7 @@ class DiagonalGaussianMLPPolicy(TorchPolicy):
         super().__init__(env_spec, name)
         size = int(env_spec.action_space.flat_dim)
         self.network = mlp(
-            env_spec,
-            hidden_sizes,
-            size,
-            normalise_observations,
-            hidden_gain,
-            initialisation=initialisation,
+            env_spec, hidden_sizes, size, normalise_observations, hidden_gain, initialisation
         )
         self.log_std = nn.Parameter(torch.full((size,), math.log(init_std)))
 
@@ -129,8 +131,8 @@ class TwoHeadedGaussianMLPPolicy(TorchPolicy):
             size,
             normalise_observations,
             hidden_gain,
+            initialisation,
             activation=self._activation,
-            initialisation=initialisation,
         )
         width = [int(env_spec.observation_space.flat_dim), *hidden_sizes][-1]
         self.log_std_head = _linear(width, size, LAST_GAIN, initialisation)
@@ -142,10 +144,38 @@ class TwoHeadedGaussianMLPPolicy(TorchPolicy):
         return _gaussian(self.network[-1](hidden), self.log_std_head(hidden))
 
 
-class LayerNormGaussianMLPPolicy(TwoHeadedGaussianMLPPolicy):
-    """The same with LayerNorm and SiLU, which thousands of long steps do not saturate."""
+class Squashed(TransformedDistribution):
+    """The tanh of a Gaussian. The tanh of its mean stands for its mode."""
+
+    def __init__(self, gaussian: Distribution) -> None:
+        super().__init__(gaussian, TanhTransform(), validate_args=False)
+
+    @property
+    def mode(self) -> Tensor:
+        return self.base_dist.mean.tanh()
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        return super().log_prob(value.clamp(-1 + 1e-6, 1 - 1e-6))  # A draw can round to ±1.
+
+
+class SquashedGaussianMLPPolicy(TwoHeadedGaussianMLPPolicy):
+    """The same with LayerNorm and SiLU, which thousands of long steps do not saturate.
+
+    If every action lies in [−1, 1], a tanh brings it there. Noise then has little effect on an
+    action at its bound, where clipping would undo half of it.
+    """
 
     _activation = NormalisedSiLU
+
+    @property
+    def squashes(self) -> bool:
+        space = self._env_spec.action_space
+        return bool((space.low == -1).all() and (space.high == 1).all())
+
+    def forward(self, observations: Tensor) -> tuple[Distribution, dict[str, Tensor]]:
+        """Observations (N, O) to a distribution over actions (N, A)."""
+        gaussian, infos = super().forward(observations)
+        return Squashed(gaussian) if self.squashes else gaussian, infos
 
 
 class CategoricalMLPPolicy(TorchPolicy):

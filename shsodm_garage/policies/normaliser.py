@@ -73,3 +73,15 @@ class ObservationNormaliser(nn.Module):
 def normalisers(module: nn.Module) -> list[ObservationNormaliser]:
     """Those that `module` holds, at any depth."""
     return [part for part in module.modules() if isinstance(part, ObservationNormaliser)]
+
+
+def keep_statistics(trained: nn.Module, updated: nn.Module, steps: int) -> None:
+    """Undo the update of each normaliser that has seen more than this run's `steps`.
+
+    New statistics would move a trained policy. Those of features that were constant are kept.
+    """
+    for old, new in zip(normalisers(trained), normalisers(updated), strict=True):
+        is_known = ((old.variance > 0) & (old.count > steps)).to(new.mean.device)
+        for name in ("mean", "mean_remainder", "variance"):
+            now = getattr(new, name)
+            now.copy_(getattr(old, name).to(now).where(is_known, now))

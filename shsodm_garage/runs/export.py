@@ -151,7 +151,7 @@ def _normalise(graph: Graph, x: str, normaliser: ObservationNormaliser, dtype: D
 
 
 def _network(graph: Graph, x: str, policy: StochasticPolicy) -> str:
-    """The mean or the logits."""
+    """The likeliest action, or the logits."""
     network = policy.network if hasattr(policy, "network") else policy._module._mean_module
     for layer in network.modules():
         if isinstance(layer, nn.Linear):
@@ -162,7 +162,7 @@ def _network(graph: Graph, x: str, policy: StochasticPolicy) -> str:
             x = graph.add("Mul", x, graph.add("Sigmoid", x))
         elif isinstance(layer, nn.Tanh | NonLinearity):
             x = graph.add("Tanh", x)
-    return x
+    return graph.add("Tanh", x) if getattr(policy, "squashes", False) else x
 
 
 def _act(graph: Graph, x: str, actions: Any) -> None:

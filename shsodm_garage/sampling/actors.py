@@ -114,8 +114,11 @@ class MLPActor:
         return noisy.argmax(-1) if self.std is None else noisy
 
 
+@dataclass
 class TwoHeadedActor(MLPActor):
     """The outputs are the means and then the log σs."""
+
+    squashes: bool = False
 
     def _noise(self, rng: np.random.Generator, outputs: np.ndarray) -> np.ndarray:
         rows, columns = outputs.shape
@@ -123,7 +126,8 @@ class TwoHeadedActor(MLPActor):
 
     def _choose(self, outputs: np.ndarray, noise: np.ndarray) -> np.ndarray:
         size = noise.shape[1]
-        return outputs[:, :size] + np.exp(outputs[:, size:]) * noise
+        draws = outputs[:, :size] + np.exp(outputs[:, size:]) * noise
+        return np.tanh(draws) if self.squashes else draws
 
 
 @dataclass
@@ -143,7 +147,7 @@ def make_actor(policy: Any, correlation: float = 0) -> Actor:
             check_rows_are_apart(policy)
             make_copyable(policy)  # It may be on its way to a worker.
         return PolicyActor(policy)
-    normaliser, layers, log_std, has_layer_norm = anatomy
+    normaliser, layers, log_std, has_layer_norm, squashes = anatomy
     arrays = [_side_by_side(layer) for layer in layers]
     statistics = None
     if normaliser:
@@ -153,7 +157,7 @@ def make_actor(policy: Any, correlation: float = 0) -> Actor:
     common = correlation, has_layer_norm
     if isinstance(log_std, nn.Linear):
         arrays[-1] = _side_by_side(layers[-1], log_std)
-        return TwoHeadedActor(arrays, statistics, None, *common)
+        return TwoHeadedActor(arrays, statistics, None, *common, squashes)
     if isinstance(policy, MultiCategoricalMLPPolicy):
         (matrix, bias), places = arrays[-1], _array(policy.places).ravel()
         padded = np.where(_array(policy.is_choice).ravel(), bias[places], -np.inf)

@@ -66,7 +66,7 @@ class BaseConfig(BaseModel):
     eval_every: Annotated[int, Field(ge=0, le=10**15), Number] | None = None
     eval_episodes: Annotated[Count, Field(le=MAX_EPISODES)] = 5
     init_from: Annotated[str, Field(min_length=1), BeforeValidator(_path)] | None = None
-    policy: Annotated[Literal["garage", "diagonal", "two-headed", "layer-norm"], Lower] = "garage"
+    policy: Annotated[Literal["garage", "diagonal", "two-headed", "squashed"], Lower] = "garage"
     initialisation: Annotated[Literal["orthogonal", "garage"], Lower] = "orthogonal"
     hidden_sizes: Annotated[tuple[Count, ...], Field(max_length=32)] = (64, 64)
     init_std: Positive = 1.0
@@ -77,7 +77,7 @@ class BaseConfig(BaseModel):
     def _check_policy(self) -> Self:
         if self.policy == "garage" and self.normalise_observations:
             raise ValueError(
-                "normalise_observations needs policy: diagonal, two-headed or layer-norm"
+                "normalise_observations needs policy: diagonal, two-headed or squashed"
             )
         return self
 
@@ -194,7 +194,7 @@ class PPOConfig(Config):
 
 class CriticConfig(BaseConfig):
     discount: Annotated[Fraction, Field(lt=1)] = 0.99
-    critic_lambda: Fraction = 0.8
+    critic_lambda: Fraction = 0.7
     critic_hidden_sizes: Annotated[tuple[Count, ...], Field(min_length=1, max_length=32)] = (
         128,
         128,

@@ -21,8 +21,8 @@ from shsodm_garage import (
     CriticSHSODM,
     DiagonalGaussianMLPPolicy,
     GymnasiumEnv,
-    LayerNormGaussianMLPPolicy,
     MultiCategoricalMLPPolicy,
+    SquashedGaussianMLPPolicy,
     UserError,
 )
 from shsodm_garage.policies import TorchPolicy
@@ -77,7 +77,7 @@ def _seeded():
         (BOX, DiagonalGaussianMLPPolicy, {}),
         (BOX, DiagonalGaussianMLPPolicy, {"hessian": "zero"}),
         (BOX, DiagonalGaussianMLPPolicy, {"kind": CriticSCRN}),
-        (BOX, LayerNormGaussianMLPPolicy, {}),
+        (BOX, SquashedGaussianMLPPolicy, {}),
         (BOX, lambda *a: GaussianMLPPolicy(*a, hidden_nonlinearity=torch.relu).double(), {}),
         (spaces.Discrete(2), CategoricalMLPPolicy, {}),
         (spaces.MultiDiscrete([3, 2]), MultiCategoricalMLPPolicy, {}),

@@ -6,7 +6,7 @@ import pytest
 import torch
 from garage import StepType
 
-from shsodm_garage import BatchedSampler, GymnasiumEnv, LayerNormGaussianMLPPolicy
+from shsodm_garage import BatchedSampler, GymnasiumEnv, SquashedGaussianMLPPolicy
 from shsodm_garage.policies import DiagonalGaussianMLPPolicy
 from shsodm_garage.sampling import Learner
 from shsodm_garage.sampling.actors import make_actor
@@ -73,9 +73,9 @@ def test_a_learner_that_fails_leaves_no_worker_waiting():
 
 def test_correlated_noise_has_the_policys_own_mean_and_spread():
     torch.manual_seed(0)
-    policy = LayerNormGaussianMLPPolicy(GymnasiumEnv("Pendulum-v1").spec, (5, 4), 0.5, True)
-    policy.network[-1].weight.data.normal_()
+    policy = SquashedGaussianMLPPolicy(GymnasiumEnv("Pendulum-v1").spec, (5, 4), 0.5, True)
+    policy.network[-1].weight.data.normal_(0, 0.5)
     observations, act = torch.randn(4000, 3), make_actor(policy, 0.8).seeded(0)
-    exact, draws = policy(observations)[0], [act(observations.numpy()) for _ in range(9)]
-    z = ((torch.tensor(np.array(draws[-2:])) - exact.mean) / exact.stddev).detach()[..., 0]
+    exact, draws = policy(observations)[0].base_dist, [act(observations.numpy()) for _ in range(9)]
+    z = ((torch.tensor(np.array(draws[-2:])).atanh() - exact.mean) / exact.stddev).detach()[..., 0]
     np.testing.assert_allclose(z @ z.T / 4000, [[1, 0.8], [0.8, 1]], atol=0.06)

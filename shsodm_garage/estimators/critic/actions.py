@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import softplus
 
 from shsodm_garage.envs.spaces import UNBOUNDED
 
@@ -14,7 +15,14 @@ MAX_CHOICES = 1024
 
 
 class Box:
-    """Continuous actions (..., A). `unit` is half of each finite interval, and 1 for the rest."""
+    """Continuous actions (..., A).
+
+    Attributes:
+        unit: Half of each finite interval, and 1 for the rest.
+        is_squashed: Whether the policy's draws pass through a tanh, and so need no clipping.
+    """
+
+    is_squashed = False
 
     def __init__(self, space: Any, device: torch.device) -> None:
         low, high = (
@@ -28,6 +36,12 @@ class Box:
 
     def clip(self, actions: Tensor) -> Tensor:
         return actions.clamp(self.low.to(actions), self.high.to(actions))
+
+    def squash(self, draws: Tensor) -> tuple[Tensor, Tensor]:
+        """The actions that a Gaussian's draws become, and the logarithms of their slopes."""
+        if not self.is_squashed:
+            return draws, torch.zeros_like(draws)
+        return draws.tanh(), 2 * (math.log(2) - draws - softplus(-2 * draws))
 
 
 class Choices:

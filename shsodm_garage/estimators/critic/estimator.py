@@ -16,6 +16,7 @@ from shsodm_garage.checks import check_count, check_fraction, check_positive
 from shsodm_garage.defaults import TARGET_STD
 from shsodm_garage.estimators.critic.actions import Box, describe_actions
 from shsodm_garage.estimators.critic.exploration import Exploration
+from shsodm_garage.estimators.critic.factors import recording
 from shsodm_garage.estimators.critic.losses import (
     CategoricalLoss,
     CriticDerivatives,
@@ -33,10 +34,11 @@ from shsodm_garage.estimators.critic.values import (
 from shsodm_garage.estimators.jacobians import AutogradJacobian, trainable
 from shsodm_garage.policies import trials
 from shsodm_garage.policies.base import as_input
+from shsodm_garage.policies.mlp import Squashed
 
 STRETCH = 16  # Consecutive steps that share one pass of the λ-return.
-DOUBT = 0.2  # Trust is a half where Q's spread over the actions is this share of its error.
-RESOLUTION = 1e-3  # No critic is taken to know its values to a smaller share of their size.
+# Trust is a half where Q's spread over the actions is this share of its error, or of its size.
+DOUBT, RESOLUTION = 0.05, 1e-3
 DIVERGED = 10  # A value this many times the most that the rewards could add up to.
 
 
@@ -67,7 +69,7 @@ class CriticEstimator:
         policy: nn.Module,
         *,
         discount: float = 0.99,
-        critic_lambda: float = 0.8,
+        critic_lambda: float = 0.7,
         critic_hidden_sizes: Sequence[int] = (128, 128),
         critic_learning_rate: float = 2e-3,
         critic_updates: int = 16,
@@ -92,11 +94,13 @@ class CriticEstimator:
         if isinstance(self.actions, Box):
             trial = trials.trial_copy(policy)
             with torch.random.fork_rng(devices=[]):
-                policy_outputs(trial, trials.trial_observations(trial, env_spec), self.actions)
+                rows = trials.trial_observations(trial, env_spec)
+                policy_outputs(trial, rows, self.actions)
+                self.actions.is_squashed = isinstance(trial(rows)[0], Squashed)
         self.replay, inputs = Replay(replay_size), int(env_spec.observation_space.flat_dim)
         self.critic = Critic(inputs, self.actions, critic_hidden_sizes, self._device)
         self.exploration = Exploration(target_std)
-        self.steps, self._largest_reward, self._error = 0, 0.0, 0.0
+        self.steps, self._largest_reward, self._doubt = 0, 0.0, 0.0
 
     def add(self, episodes: EpisodeBatch) -> None:
         """Raises NotFiniteError, and keeps nothing, if the episodes hold a NaN or an infinity."""
@@ -124,7 +128,7 @@ class CriticEstimator:
         fitted = self.critic.taken(*(x[:-1].flatten(0, 1)[sample] for x in (states, rows.actions)))
         wanted = targets.flatten()[sample].double()
         mean, error = float(wanted.mean()), float((fitted - wanted).square().mean().sqrt())
-        self._error = math.hypot(error, RESOLUTION * mean)
+        self._doubt = math.hypot(DOUBT * error, RESOLUTION * mean)
         self._check(fitted)
         return {"Critic/MeanValue": mean, "Critic/Error": error}
 
@@ -136,15 +140,15 @@ class CriticEstimator:
         )
         states, observations = self.critic.normaliser(offsets), self._observations(policy, offsets)
         outputs = partial(policy_outputs, policy, observations, self.actions)
-        with torch.enable_grad():
+        with torch.enable_grad(), recording(policy) as calls:
             jacobian = AutogradJacobian(outputs(), trainable(policy))
         here = jacobian.outputs
         if not isinstance(self.actions, Box):
             values = self.critic.values(states).to(here.dtype)
-            return CriticDerivatives(outputs, jacobian, CategoricalLoss(here, values, alpha))
+            return CriticDerivatives(outputs, jacobian, CategoricalLoss(here, values, alpha), calls)
         z, slopes = normal_like(here.chunk(2, 1)[0]), partial(self.critic.slopes, states)
         return CriticDerivatives(
-            outputs, jacobian, GaussianLoss(here, z, slopes, self.actions, alpha)
+            outputs, jacobian, GaussianLoss(here, z, slopes, self.actions, alpha), calls
         )
 
     def trust(self, here: CriticDerivatives) -> float:
@@ -152,8 +156,13 @@ class CriticEstimator:
 
         A new critic sees a trained policy do well whatever its noise, and so says next to nothing.
         """
-        signal, error = here.loss.spread, self._error
-        return signal and (signal / math.hypot(signal, DOUBT * error)) ** 2
+        signal = here.loss.spread
+        return signal and 1 / (1 + min(self._doubt / signal, 1e9) ** 4)
+
+    def adapt_noise(self, here: CriticDerivatives, trust: float) -> None:
+        """Move the entropy's weight towards the one that meets its target."""
+        most = self._largest_reward / self.actions.dimensions
+        self.exploration.adapt(here.loss, math.sqrt(trust), most)
 
     def state_dict(self) -> dict[str, Any]:
         """A copy, but for the replay, which holds until it is trimmed."""
@@ -172,13 +181,16 @@ class CriticEstimator:
         self.steps, self._largest_reward = state["steps"], state["largest_reward"]
 
     def _values_under(self, policy: nn.Module, offsets: Tensor, states: Tensor) -> Tensor:
-        """V: Q at one action drawn from a Gaussian, or its exact mean over discrete ones."""
+        """V: Q's mean over discrete actions, or Q at one draw with a bonus for its entropy."""
         chunks = self._observations(policy, offsets).split(CHUNK)
         outputs = torch.cat([policy_outputs(policy, chunk, self.actions) for chunk in chunks])
         if not isinstance(self.actions, Box):
             return (self.critic.values(states) * outputs.exp()).sum(1).float()
         mean, log_std = outputs.chunk(2, 1)
-        return self.critic.values(states, mean + log_std.exp() * normal_like(mean))[:, 0]
+        actions, log_slopes = self.actions.squash(mean + log_std.exp() * normal_like(mean))
+        excess = log_std + log_slopes - (self.exploration.target_std * self.actions.unit).log()
+        values = self.critic.values(states, actions)[:, 0]
+        return values + self.exploration.bonus * excess.sum(1).float()
 
     def _watch(self, rows: Rows) -> None:
         if isinstance(self.actions, Box) and self.exploration.is_searching is not False:
@@ -190,7 +202,7 @@ class CriticEstimator:
 
     def _check(self, values: Tensor) -> None:
         largest, bound = float(values.abs().max()), self._largest_reward / (1 - self.discount)
-        if not (largest <= DIVERGED * bound + 1e-20 and math.isfinite(self._error)):
+        if not (largest <= DIVERGED * bound + 1e-20 and math.isfinite(self._doubt)):
             raise CriticDivergedError(
                 f"the critic diverged: it gives a value of {largest:.3g}, and the rewards add up "
                 f"to {bound:.3g} at most. Try a lower critic_learning_rate"

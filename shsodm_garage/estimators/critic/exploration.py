@@ -10,6 +10,7 @@ from shsodm_garage.estimators.critic.losses import CategoricalLoss, GaussianLoss
 
 ALPHA_RATE, ALPHA_RANGE = 0.03, (1e-3, 3.0)  # A round moves log α by this much at most.
 ENTROPY_SHARE = 0.25  # Of a uniform choice's, for discrete actions.
+BONUS = 1.0
 SEARCH_STD, SEARCH_CORRELATION = 0.5, 0.9
 
 
@@ -21,11 +22,13 @@ class Exploration:
         target_std: The geometric mean of σ, in halves of the action's interval.
         alpha: The entropy's weight in the loss.
         is_searching: Whether no reward has yet told one state from another. None until one is seen.
+        bonus: The entropy's weight in the critic's targets, in the rewards' units.
     """
 
     target_std: float
     alpha: float = 0.3
     is_searching: bool | None = None
+    bonus: float = 0.0
 
     @property
     def correlation(self) -> float:
@@ -39,8 +42,12 @@ class Exploration:
         residuals = paid - features @ np.linalg.lstsq(features, paid)[0]
         self.is_searching = bool(paid.max() <= 0 and abs(residuals).max() <= -1e-4 * paid.min())
 
-    def adapt(self, loss: GaussianLoss | CategoricalLoss, rate: float) -> None:
-        """Raise α while the entropy is under its target, and lower it while it is over."""
+    def adapt(self, loss: GaussianLoss | CategoricalLoss, rate: float, most: float) -> None:
+        """Raise α while the entropy is under its target, and lower it while it is over.
+
+        Q's slopes set the bonus, which in turn moves Q. So that the two cannot run away together,
+        the bonus is `most` at most.
+        """
         if isinstance(loss, CategoricalLoss):
             gap = math.log((ENTROPY_SHARE * loss.most_entropy + 1e-9) / (abs(loss.entropy) + 1e-9))
         else:
@@ -48,3 +55,4 @@ class Exploration:
             gap = math.log(std) - loss.log_std
         alpha = self.alpha * math.exp(rate * ALPHA_RATE * np.clip(gap, -1, 1))
         self.alpha = float(np.clip(alpha, *ALPHA_RANGE))
+        self.bonus = min(BONUS * self.alpha * loss.unit, most)

@@ -1,26 +1,52 @@
 """The Fisher matrix as one Kronecker product for each layer, after Martens and Grosse (2015).
 
-The gradient G of a layer's log-likelihood, at actions that the policy itself draws, has the layer's
-Fisher matrix as its covariance. If that is D ⊗ A, then E[GGᵀ] ∝ D and E[GᵀG] ∝ A. So the factors
-come from such gradients alone, and any layer of any policy will do.
+A linear layer's score is d xᵀ, for its input x and the derivative d of log π in its output. If the
+two were independent, its Fisher matrix would be E[d dᵀ] ⊗ E[x xᵀ]. Any other parameter gets a
+multiple of the identity.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from shsodm_garage.estimators.critic.soap import LARGEST_SIDE
 
-FIRST_DRAWS, FRESH_SHARE = 8, 0.1  # After the first round, one draw replaces this share.
+FRESH_SHARE = 0.2  # Of the running means, in each round.
 RIDGE = 1e-3  # Keeps a layer that has no effect yet from a step of any length.
+
+
+class Call(NamedTuple):
+    weight: Tensor
+    inputs: Tensor
+    outputs: Tensor
+
+
+@contextmanager
+def recording(policy: nn.Module) -> Iterator[list[Call]]:
+    """The calls of the policy's linear layers."""
+    calls: list[Call] = []
+
+    def note(layer: Any, inputs: tuple[Tensor, ...], outputs: Tensor) -> Tensor:
+        if layer.weight.requires_grad and outputs.requires_grad and inputs:
+            calls.append(Call(layer.weight, inputs[0].detach(), outputs))
+        return outputs.clone()  # The next layer may work in place.
+
+    with ExitStack() as hooks:
+        for layer in policy.modules():
+            if type(layer) is nn.Linear:
+                hooks.enter_context(layer.register_forward_hook(note))
+        yield calls
 
 
 class Block:
     """A layer's part of a vector, as one matrix with the bias as its last column."""
 
     def __init__(self, parameters: Sequence[Tensor]) -> None:
+        self.parameters = parameters
         self._sizes = [parameter.numel() for parameter in parameters]
         self.size, rows = sum(self._sizes), len(parameters[0]) if parameters[0].dim() > 1 else 1
         self.shape = rows, self.size // rows
@@ -65,7 +91,7 @@ class Metric:
 
 @dataclass
 class FactoredFisher:
-    """Running means of GGᵀ and GᵀG for each layer.
+    """Running means of each layer's two factors.
 
     Attributes:
         damping: The share of each factor's mean diagonal that is added to its diagonal.
@@ -74,31 +100,37 @@ class FactoredFisher:
     damping: float
     grams: list[list[Tensor]] = field(default_factory=list)
 
-    def update(self, parameters: Sequence[Tensor], draw: Callable[[], Tensor]) -> Metric:
-        """Take in `draw()`, a random vector whose covariance is the Fisher matrix."""
-        blocks = _blocks(parameters)
-        sides = [[n if n <= LARGEST_SIDE else 1 for n in block.shape] for block in blocks]
-        shares = [FRESH_SHARE]
-        if sides != [list(map(len, pair)) for pair in self.grams]:  # Or a layer was frozen.
-            self.grams = [[parameters[0].new_zeros(n, n) for n in pair] for pair in sides]
-            shares = [1 / (n + 1) for n in range(FIRST_DRAWS)]
-        for share in shares:
-            self.grams = [
-                [
-                    old.to(new).lerp(new, share)
-                    for old, new in zip(pair, _grams(matrix), strict=True)
-                ]
-                for pair, matrix in zip(self.grams, _split(draw(), blocks), strict=True)
-            ]
-        pairs = zip(blocks, self.grams, strict=True)
-        return Metric(
-            blocks, [[self._root(d, block.shape[1]), self._root(a)] for block, (d, a) in pairs]
-        )
+    def update(
+        self,
+        parameters: list[Tensor],
+        calls: list[Call],
+        draw_scores: Callable[[list[Tensor]], Sequence[Tensor]],
+        states: int,
+    ) -> Metric:
+        """Take in one pass over so many states. The arguments are `CriticDerivatives`'s."""
+        blocks, linear = _blocks(parameters), {id(call.weight) for call in calls}
+        others = [x for b in blocks if id(b.parameters[0]) not in linear for x in b.parameters]
+        wanted = [*(call.outputs for call in calls), *others]
+        scores = dict(zip(map(id, wanted), draw_scores(wanted), strict=True))
+        fresh = []
+        for block in blocks:
+            if ours := [call for call in calls if call.weight is block.parameters[0]]:
+                errors = _rows([scores[id(call.outputs)] for call in ours])
+                inputs = _rows([call.inputs for call in ours])
+                inputs = nn.functional.pad(inputs, (0, len(block.parameters) - 1), value=1)
+            else:
+                errors = _rows([scores[id(x)].reshape(-1, 1) for x in block.parameters])
+                errors, inputs = errors / block.size**0.5, errors.new_ones(1, 1)
+            fresh.append([_gram(errors) / states, _gram(inputs) / len(inputs)])
+        if _shapes(fresh) == _shapes(self.grams):  # Or this is the first, or a layer was frozen.
+            pairs = zip(self.grams, fresh, strict=True)
+            fresh = [[a.to(b).lerp(b, FRESH_SHARE) for a, b in zip(*p, strict=True)] for p in pairs]
+        self.grams = fresh
+        return Metric(blocks, [list(map(self._root, pair)) for pair in fresh])
 
-    def _root(self, gram: Tensor, columns: int | None = None) -> Tensor:
-        """The left factor carries the block's scale, and the right has a mean diagonal of 1."""
-        factor = gram / (columns or gram.diagonal().mean().clamp(min=1e-30))
-        factor.diagonal().add_(self.damping * factor.diagonal().mean() + RIDGE)
+    def _root(self, gram: Tensor) -> Tensor:
+        factor = gram.clone()
+        factor.diagonal().add_(self.damping * gram.diagonal().mean() + RIDGE)
         return torch.linalg.cholesky_ex(factor).L
 
 
@@ -115,9 +147,15 @@ def _split(vector: Tensor, blocks: list[Block]) -> list[Tensor]:
     return [block.join(part) for block, part in zip(blocks, parts, strict=True)]
 
 
-def _grams(matrix: Tensor) -> list[Tensor]:
+def _rows(tensors: list[Tensor]) -> Tensor:
+    return torch.cat([tensor.reshape(-1, tensor.shape[-1]) for tensor in tensors])
+
+
+def _gram(rows: Tensor) -> Tensor:
     """A long side, as an image's, keeps its mean diagonal alone."""
-    return [
-        rows @ rows.T if len(rows) <= LARGEST_SIDE else rows.square().sum(1).mean().view(1, 1)
-        for rows in (matrix, matrix.T)
-    ]
+    is_long = rows.shape[1] > LARGEST_SIDE
+    return rows.square().sum(0).mean().view(1, 1) if is_long else rows.T @ rows
+
+
+def _shapes(grams: list[list[Tensor]]) -> list[list[int]]:
+    return [list(map(len, pair)) for pair in grams]

@@ -9,18 +9,20 @@ where ∇L, ∇²L and the Fisher matrix M are small and belong to one state eac
 """
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from shsodm_garage.estimators.critic.actions import Box
+from shsodm_garage.estimators.critic.factors import Call
 from shsodm_garage.estimators.critic.outputs import MASKED
 from shsodm_garage.estimators.jacobians import AutogradJacobian
 
 PENALTY = 3.0  # The curvature that holds a Gaussian's actions within the bounds.
+NORMAL_ENTROPY = math.log(2 * math.pi * math.e) / 2
 
 
 class GaussianLoss:
@@ -28,11 +30,12 @@ class GaussianLoss:
 
     Their mean estimates the slope of E Q in μ. Half their difference is about ∇²Q σz, so by Stein's
     lemma its outer product with z/σ estimates the curvature, and costs no further pass. Q is flat
-    beyond the bounds, so a quadratic penalty brings back an action that has strayed there.
+    beyond the bounds, so a quadratic penalty brings back an action that has strayed there, unless
+    the policy squashes it.
 
     Attributes:
         spread: Q's standard deviation over the policy's actions, to first order.
-        log_std: The mean of log σ, in halves of the action's interval.
+        log_std: The mean log σ of a Gaussian with this entropy, in halves of the action's interval.
     """
 
     def __init__(
@@ -40,13 +43,17 @@ class GaussianLoss:
     ) -> None:
         self._mean, log_std = outputs.chunk(2, 1)
         self._std = std = log_std.exp()
-        actions = torch.stack([self._mean + std * z, self._mean - std * z])
-        rises = torch.stack([slopes(each) for each in actions]).to(outputs.dtype)
-        self.unit = _root_mean_square(rises * box.unit) or 1.0
+        actions, log_slopes = box.squash(torch.stack([self._mean + std * z, self._mean - std * z]))
+        rises = torch.stack([slopes(each) for each in actions]).to(std.dtype) * log_slopes.exp()
+        self.unit = _root_mean_square(rises * box.unit)
         self.spread = _root_mean_square(rises * std) * box.size**0.5
-        self.log_std = float((log_std - box.unit.log()).mean())
-        self.entropy = float(log_std.mean() + math.log(2 * math.pi * math.e) / 2) * box.size
-        up, down = PENALTY * (actions - box.clip(actions)) / box.unit**2 - rises / self.unit
+        self.log_std = float((log_std + log_slopes - box.unit.log()).mean())
+        self.entropy = float((log_std + log_slopes).mean() + NORMAL_ENTROPY) * box.size
+        if box.is_squashed:  # The entropy that the tanh takes away.
+            pulls = 2 * alpha * actions
+        else:
+            pulls = PENALTY * (actions - box.clip(actions)) / box.unit**2
+        up, down = pulls - rises / (self.unit or 1)
         self._bend, self._probe = (up - down) / 2, z / std
         self._cost = self._bend * std * z  # Twice what each dimension's noise adds to L.
         self.slope = torch.cat([(up + down) / 2, self._cost - alpha], 1)
@@ -84,8 +91,8 @@ class CategoricalLoss:
         self.entropy = -float(_dot(probs, log_probs).mean())
         self.most_entropy = float(allowed.sum(1).log().mean())
         self.spread = _root_mean_square((values - _dot(probs, values)) * allowed)
-        self.unit = self.spread or 1.0
-        costs = alpha * log_probs - values / self.unit
+        self.unit = self.spread
+        costs = alpha * log_probs - values / (self.unit or 1)
         self.slope = probs * (costs - _dot(probs, costs))
 
     def curvature(self, change: Tensor) -> Tensor:
@@ -111,11 +118,13 @@ class CriticDerivatives:
 
     Attributes:
         outputs: Gives the policy's outputs on the same states, as it is when called.
+        calls: What entered and left each linear layer, on the way to the Jacobian's outputs.
     """
 
     outputs: Callable[[], Tensor]
     jacobian: AutogradJacobian
     loss: GaussianLoss | CategoricalLoss
+    calls: list[Call] = field(default_factory=list)
 
     @cached_property
     def gradient(self) -> Tensor:
@@ -129,10 +138,9 @@ class CriticDerivatives:
         change = self.jacobian.push(vector)
         return float(_dot(change, self.loss.metric(change)).mean().abs().sqrt())
 
-    def draw_score(self) -> Tensor:
-        """A random vector whose covariance is F."""
-        noise = normal_like(self.loss.slope)
-        return self.jacobian.pull(self.loss.colour(noise) / len(noise) ** 0.5)
+    def draw_scores(self, tensors: list[Tensor]) -> Sequence[Tensor]:
+        """The derivatives in `tensors` of Σ log π over the states, at actions that π might draw."""
+        return self.jacobian.pull_to(tensors, self.loss.colour(normal_like(self.loss.slope)))
 
     @torch.no_grad()
     def divergence(self) -> float:

@@ -5,6 +5,7 @@ from torch import Tensor, nn
 from torch.distributions import Bernoulli, Categorical, Distribution, Independent, Normal
 
 from shsodm_garage.estimators.critic.actions import Box, Choices
+from shsodm_garage.policies.mlp import Squashed
 
 MASKED = -80.0  # Stands in for log 0, which would turn sums into NaN.
 
@@ -14,7 +15,8 @@ def policy_outputs(policy: nn.Module, states: Tensor, actions: Box | Choices) ->
     distribution = policy(states)[0]
     if isinstance(actions, Choices):
         return _log_probs(distribution, actions).clamp(min=MASKED)
-    normal = distribution.base_dist if isinstance(distribution, Independent) else distribution
+    normal = distribution.base_dist if isinstance(distribution, Squashed) else distribution
+    normal = normal.base_dist if isinstance(normal, Independent) else normal
     if type(normal) is not Normal:
         raise TypeError(
             "the step through a critic needs a Normal distribution over continuous actions, "

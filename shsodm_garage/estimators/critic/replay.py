@@ -16,7 +16,7 @@ from shsodm_garage.estimators.episodes import (
 )
 
 LEAST_CAPACITY = 100
-RECENCY = 1.5  # A row's age is the replay's length times a uniform number to this power.
+RECENCY = 2  # A row's age is the replay's length times a uniform number to this power.
 SLACK = 1.1  # Old rows are dropped once there are this many times the capacity.
 
 

@@ -29,7 +29,7 @@ def likelihood(policy: nn.Module, observations: Tensor, actions: Tensor) -> Like
     if (
         anatomy
         and anatomy.log_std is not None
-        and not anatomy.has_layer_norm
+        and not (anatomy.has_layer_norm or anatomy.squashes)
         # No parameter may be frozen, unused, or shared between layers.
         and all(parameter.requires_grad for parameter in parameters)
         and sorted(map(id, parameters)) == sorted(map(id, anatomy.tensors()))

@@ -19,8 +19,8 @@ from shsodm_garage import (
     CategoricalMLPPolicy,
     DiagonalGaussianMLPPolicy,
     GymnasiumEnv,
-    LayerNormGaussianMLPPolicy,
     MultiCategoricalMLPPolicy,
+    SquashedGaussianMLPPolicy,
 )
 from shsodm_garage.envs.spaces import Choices
 from shsodm_garage.estimators.critic import CriticDerivatives, CriticEstimator
@@ -28,7 +28,7 @@ from shsodm_garage.estimators.critic.actions import describe_actions
 from shsodm_garage.estimators.critic.losses import PENALTY, CategoricalLoss, GaussianLoss
 from shsodm_garage.estimators.critic.outputs import policy_outputs
 from shsodm_garage.estimators.jacobians import AutogradJacobian
-from shsodm_garage.optim import read, write
+from shsodm_garage.optim import flatten, read, write
 from tests.mdp import dense
 
 CPU = torch.device("cpu")
@@ -70,12 +70,12 @@ def check(here, outputs, loss, divergence):
     torch.testing.assert_close(here.gradient, jacobian(lambda x: loss(outputs(x)), point))
     torch.testing.assert_close(dense(here.hvp, point), curvature)
     assert here.fisher_norm(point) ** 2 == pytest.approx(float(point @ fisher @ point))
-    scores = torch.stack([here.draw_score() for _ in range(1500)])
-    assert (scores.T @ scores / len(scores) - fisher).norm() < 0.15 * fisher.norm()
+    scores = torch.stack([flatten(here.draw_scores(here.jacobian.parameters)) for _ in range(1500)])
+    assert (scores.T @ scores / len(scores) / len(at) - fisher).norm() < 0.15 * fisher.norm()
 
 
 @pytest.mark.parametrize(
-    "kind", [DiagonalGaussianMLPPolicy, GaussianMLPPolicy, LayerNormGaussianMLPPolicy]
+    "kind", [DiagonalGaussianMLPPolicy, GaussianMLPPolicy, SquashedGaussianMLPPolicy]
 )
 def test_gaussian_derivatives_through_a_quadratic_critic(kind):
     """z = ±1 in each dimension has the normal's first three moments, which is all that Q needs."""
@@ -110,6 +110,27 @@ def test_gaussian_derivatives_through_a_quadratic_critic(kind):
     assert here.divergence() == pytest.approx(
         kl_divergence(before, policy(states)[0]).mean().item()
     )
+
+
+def test_squashed_derivatives_are_those_of_the_soft_value_at_the_same_draws():
+    policy, box, states = random_policy(SquashedGaussianMLPPolicy, akro.Box(-1, 1, (2,)))
+    box.is_squashed, z, weights = True, torch.randn(6, 2).double(), torch.randn(6, 2).double()
+
+    def q(actions):
+        return (weights * actions).sum(1).sin().sum()
+
+    here = derivatives(
+        policy, states, box, lambda x: GaussianLoss(x, z, partial(jacobian, q), box, 0.3)
+    )
+    at = distribution_at(policy, here.jacobian.parameters, states)
+
+    def soft_loss(point):
+        squashed = at(point)
+        gaussian = squashed.base_dist
+        actions = [(gaussian.mean + side * gaussian.stddev * z).tanh() for side in (1, -1)]
+        return sum(0.3 * squashed.log_prob(a).sum() - q(a) / here.loss.unit for a in actions) / 12
+
+    torch.testing.assert_close(here.gradient, jacobian(soft_loss, read(here.jacobian.parameters)))
 
 
 def test_an_action_past_its_bound_is_pulled_back():
