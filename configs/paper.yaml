@@ -8,24 +8,19 @@ all:
   baseline: linear
   discount: 0.99
 
-second-order: {hessian: trajectory, norm: kl, radius: 0.05}
+second-order: {hessian: step, norm: kl, radius: 0.08, fisher_damping: 1, fisher_steps: 30}
 shsodm: {lanczos_steps: 2}
 scrn: {rho: 3, lipschitz: 0.1}
 # The recursion gains only after short steps.
-vr-shsodm: &short {norm: kl, radius: 0.01}
+vr-shsodm: &short {radius: 0.01, fisher_damping: 0.01, fisher_steps: 10}
 vr-scrn: *short
 
 tasks:
   HalfCheetah-v4:
     all: {horizon: 500}
-    second-order: {norm: euclidean, radius: 0.08}
-    scrn: {rho: 100, lipschitz: 1}
-    vr-shsodm: *short
-    vr-scrn: {norm: kl, radius: 0.01, rho: 3, lipschitz: 0.1}
   Hopper-v4:
     all: {horizon: 500}
   Humanoid-v4:
     all: {horizon: 500, baseline_ridge: 100}
   Walker2d-v4:
     all: {horizon: 500}
-    second-order: {fisher_damping: 1}

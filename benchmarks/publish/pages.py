@@ -47,7 +47,10 @@ SUMMARIES: dict[str, Callable[[list[Series]], Table]] = {
 }
 CURVES = {
     "tuned": "tuned",
-    "paper": "paper | shsodm hessian=trajectory as SHSODM | scrn | trpo | vpg",
+    "paper": (
+        "paper+paper-printed | shsodm hessian=step as SHSODM"
+        " | shsodm hessian=trajectory as SHSODM, printed | scrn as SCRN, printed | trpo | vpg"
+    ),
     "headline": (
         "critic+tuned@3e5 | shsodm preset=critic hessian=critic as SHSODM, critic"
         " | shsodm hessian=step as SHSODM, tuned | trpo as TRPO | ppo as PPO"

@@ -7,7 +7,7 @@ import torch
 from garage.experiment.deterministic import set_seed
 from torch import Tensor
 
-from benchmarks.record import save_table
+from benchmarks.record import ROOT, save_table
 from shsodm_garage.estimators import PolicyDerivatives
 from shsodm_garage.grids.grid import TIMED_BATCH, TIMED_ENVS
 from shsodm_garage.report.formats import Table
@@ -19,9 +19,10 @@ UPDATES = (1, 10, 100)
 
 
 def spectra(env: str) -> Iterator[tuple[int, Tensor]]:
-    """Every eigenvalue, in float64, at a few points of one run."""
+    """Every eigenvalue, in float64, at a few points of one run with the printed estimator."""
     set_seed(0)
-    _, sampler, algo = build(resolve(env=env, preset="paper", device="cpu"))
+    printed = ROOT / "results/paper-printed" / env / "shsodm/seed0/config.yaml"
+    _, sampler, algo = build(resolve(printed, device="cpu"))
     for updates in range(max(UPDATES) + 1):
         episodes = sampler.obtain_samples(updates, TIMED_BATCH)
         if updates in UPDATES:

@@ -79,7 +79,7 @@ def test_the_published_spread_is_one_deviation_either_side(tmp_path):
 
 @pytest.mark.parametrize("table", [claims.claims_table, claims.spread_table])
 def test_two_variants_of_shsodm_are_refused(tmp_path, table):
-    for settings in ({"radius": 0.05}, {"radius": 0.08}, {"algo": "trpo"}):
+    for settings in ({"radius": 0.1}, {"radius": 0.2}, {"algo": "trpo"}):
         write_seeds(tmp_path, [1], **settings)
-    with pytest.raises(ValueError, match=r"radius=0\.05.*radius=0\.08"):
+    with pytest.raises(ValueError, match=r"radius=0\.1.*radius=0\.2"):
         table(load_series(tmp_path)[0])

@@ -58,7 +58,7 @@ def test_a_crowded_figure_keeps_each_method_and_the_rows_with_most_tasks(tmp_pat
         write_run(tmp_path / env, [0, 5], env=env)
     write_run(tmp_path / "trpo", [0, 1], algo="trpo")
     write_report(tmp_path, tmp_path / "report")
-    best = ["SHSODM (radius=0.05)", "TRPO", *(f"SHSODM (radius={i}.0)" for i in range(4, 11))]
+    best = ["SHSODM (radius=0.08)", "TRPO", *(f"SHSODM (radius={i}.0)" for i in range(4, 11))]
     assert {text.get_text() for text in drawn["curves-paper"].legends[0].texts} == set(best)
     costs = drawn["direction-time-paper"].axes[0]
     assert {text.get_text() for text in costs.get_yticklabels()} == set(best)

@@ -1,5 +1,6 @@
 env: HalfCheetah-v4
 env_kwargs: {}
+wrappers: []
 algo: shsodm
 estimator: trajectory
 preset: paper
@@ -10,8 +11,10 @@ batch_size: 10000
 horizon: 500
 n_envs: 16
 workers: 1
-device: auto
+device: cpu
 snapshot_seconds: 30.0
+eval_every: null
+eval_episodes: 5
 init_from: null
 policy: garage
 initialisation: orthogonal
@@ -32,13 +35,13 @@ discount_weights: false
 bootstrap: false
 value_lambda: 1.0
 fit_first: false
-norm: euclidean
+norm: kl
 radius: 0.08
-hessian: trajectory
+hessian: step
 trace: 1.0
-fisher_steps: 10
+fisher_steps: 30
 fisher_stride: 4
-fisher_damping: 0.01
+fisher_damping: 1.0
 c_e: null
 delta: null
 lanczos_steps: 2
