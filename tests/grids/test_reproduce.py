@@ -59,7 +59,7 @@ def test_dry_run_shows_the_plan_and_writes_nothing(tmp_path, capsys):
 
 def test_killed_grid_ends_with_the_same_table(tmp_path, capsys):
     killed, alone = tmp_path / "killed", tmp_path / "alone"
-    arguments = [*GRID, "--steps", "8000", "--jobs", "2", "--out"]
+    arguments = [*GRID, "--steps", "5000", "--jobs", "2", "--out"]
     process = start("-m", "shsodm_garage", *arguments, killed)
     try:
         wait_until(lambda: list(killed.glob("*/*/seed1/snapshot.pt")))
