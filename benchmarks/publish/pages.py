@@ -49,7 +49,8 @@ CURVES = {
     "tuned": "tuned",
     "paper": (
         "paper+paper-printed | shsodm hessian=step as SHSODM"
-        " | shsodm hessian=trajectory as SHSODM, printed | scrn as SCRN, printed | trpo | vpg"
+        " | shsodm hessian=trajectory as SHSODM, printed"
+        " | scrn hessian=trajectory as SCRN, printed | trpo | vpg"
     ),
     "headline": (
         "critic+tuned@3e5 | shsodm preset=critic hessian=critic as SHSODM, critic"
