@@ -1,6 +1,8 @@
 env: Hopper-v4
 env_kwargs: {}
+wrappers: []
 algo: shsodm
+estimator: trajectory
 preset: paper
 purpose: returns
 seed: 4
@@ -9,9 +11,13 @@ batch_size: 10000
 horizon: 500
 n_envs: 16
 workers: 1
-device: auto
+device: cpu
 snapshot_seconds: 30.0
+eval_every: null
+eval_episodes: 5
+init_from: null
 policy: garage
+initialisation: orthogonal
 hidden_sizes: [64, 64]
 init_std: 1.0
 hidden_gain: 1.4142135623730951
@@ -30,12 +36,12 @@ bootstrap: false
 value_lambda: 1.0
 fit_first: false
 norm: kl
-radius: 0.05
-hessian: trajectory
+radius: 0.08
+hessian: step
 trace: 1.0
-fisher_steps: 10
+fisher_steps: 30
 fisher_stride: 4
-fisher_damping: 0.01
+fisher_damping: 1.0
 c_e: null
 delta: null
 lanczos_steps: 2
