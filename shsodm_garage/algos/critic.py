@@ -4,6 +4,8 @@ import abc
 import copy
 import math
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from itertools import pairwise
 from typing import Any
 
@@ -31,7 +33,8 @@ from shsodm_garage.policies.normaliser import keep_statistics
 from shsodm_garage.sampling import BatchedSampler, Learner
 
 FEW_DIMENSIONS = 6  # With fewer, the KL divergence gets its share of `radius`.
-AVERAGING = 0.15  # The share of the policy that each round's iterate replaces.
+HESSIAN_SHARE = 0.25  # H and the KL divergence get so many states of their own, for each of g's.
+AVERAGING = 0.05  # The share of the policy that each round's iterate replaces.
 WEIGHT_DECAY = 1e-4  # Of a round whose step is fully trusted.
 
 
@@ -72,9 +75,9 @@ class CriticAlgorithm(Algorithm):
         *,
         round_steps: int = 128,
         warmup_steps: int = 2500,
-        radius: float = 0.2,
+        radius: float = 0.15,
         hessian: str = "critic",
-        fisher_damping: float = 0.03,
+        fisher_damping: float = 0.05,
         device: str | torch.device = "cpu",
         **options: Any,
     ) -> None:
@@ -109,7 +112,8 @@ class CriticAlgorithm(Algorithm):
         began = time.perf_counter()
         row = dict.fromkeys(self.COLUMNS, np.nan) | {"Step/Accepted": 0, "Time/Direction": 0.0}
         try:
-            row |= self._learn(episodes)
+            with nullcontext() if self._epoch_start else self._at_iterate():
+                row |= self._learn(episodes)
         except NotFiniteError as error:
             if self.last_fault is None or self._epoch_start is None:
                 logger.log(f"Step skipped and policy left as it was: {error}")
@@ -145,13 +149,26 @@ class CriticAlgorithm(Algorithm):
         # A task may fail in mid-episode, and a snapshot must then be of the last whole epoch.
         self._epoch_start, began = self.state_dict(), time.perf_counter()
         learner = Learner(learn, self._round_steps, self._estimator.exploration.correlation)
-        with self._sampler.teaching(learner):
+        with self._at_iterate(), self._sampler.teaching(learner):
             episodes = trainer.obtain_episodes(trainer.step_itr)
         self._epoch_start, seconds = None, time.perf_counter() - began
         times = {key: sum(row[key] for row in rows) for key in ("Time/Direction", "Time/Update")}
         last = next((row for row in rows[::-1] if row["Critic/Error"] >= 0), rows[-1])
         times["Time/Sampling"] = seconds - times["Time/Update"]
         return episodes, last | times | {"Step/Finite": min(row["Step/Finite"] for row in rows)}
+
+    @contextmanager
+    def _at_iterate(self) -> Iterator[None]:
+        """The latest iterate acts, so that the critic soon sees where it has misled the policy."""
+        parameters = trainable(self.policy)
+        self._mean = read(parameters)
+        if self._lead is not None and self._lead.shape == self._mean.shape:  # Or a layer froze.
+            write(parameters, self._mean + self._lead.to(self._mean))
+        try:
+            yield
+        finally:
+            self._lead = read(parameters) - self._mean
+            write(parameters, self._mean)
 
     def _learn(self, episodes: EpisodeBatch) -> Row:
         """On a copy, so that a fault in any round leaves the policy untouched."""
@@ -160,19 +177,16 @@ class CriticAlgorithm(Algorithm):
         estimator.add(episodes)
         update_normalisers(policy, as_input(policy, flat_observations(episodes)))
         keep_statistics(self.policy, policy, before)
-        mean = read(parameters)
-        if self._lead is not None and self._lead.shape == mean.shape:  # Or a layer was frozen.
-            write(parameters, mean + self._lead.to(mean))
+        mean = self._mean
         for done in range(before // self._round_steps, estimator.steps // self._round_steps):
             row |= estimator.fit(policy)
             fitted, self.last_fault = time.perf_counter(), None
             if (done + 1) * self._round_steps >= self._warmup_steps:
                 row |= self._improve(policy)
-                mean.lerp_(read(parameters), AVERAGING)
+                mean = mean.lerp(read(parameters).cpu(), AVERAGING)
                 row["Time/Direction"] += time.perf_counter() - fitted
         if self.last_fault is None:
-            self._lead = read(parameters) - mean
-            write(parameters, mean)
+            self._mean = mean
             self.policy.load_state_dict(policy.state_dict())
         return row
 
@@ -191,29 +205,31 @@ class CriticAlgorithm(Algorithm):
         share = min(1, self._estimator.actions.dimensions / FEW_DIMENSIONS)
         if not (max_kl := trust * share * self._radius) * norm:
             return row
-        direction, solved = self._solve_in_factored_metric(here, max_kl)
+        # The step fits the states that g is taken on, and moves them thrice as far as others.
+        other = self._estimator.derivatives(policy, HESSIAN_SHARE)
+        direction, solved = self._solve_in_factored_metric(here, other, max_kl)
         direction -= WEIGHT_DECAY * math.sqrt(trust) * read(parameters)
 
         def judge(fraction: float) -> float | None:
-            return kl if (kl := here.divergence()) <= max_kl else None
+            return kl if (kl := other.divergence()) <= max_kl else None
 
         self._estimator.adapt_noise(here, trust)
         return row | solved | backtrack(parameters, check_finite("the step", direction), judge)
 
     def _solve_in_factored_metric(
-        self, here: CriticDerivatives, max_kl: float
+        self, here: CriticDerivatives, other: CriticDerivatives, max_kl: float
     ) -> tuple[Tensor, Row]:
         """Solve in coordinates where KL ≈ ½‖d‖², and exactly so along the natural gradient."""
         parameters, states = here.jacobian.parameters, len(here.jacobian.outputs)
         metric = self._fisher.update(parameters, here.calls, here.draw_scores, states)
         gradient = metric.whiten(here.gradient)
         # The factors leave out how the layers act together, which makes F many times larger.
-        scale = 1 / (here.fisher_norm(metric.lift(gradient / gradient.norm())) or 1)
+        scale = 1 / (other.fisher_norm(metric.lift(gradient / gradient.norm())) or 1)
 
         def hvp(vector: Tensor) -> Tensor:
             if self._hessian == "zero":
                 return torch.zeros_like(vector)
-            return scale**2 * metric.whiten(here.hvp(metric.lift(vector)))
+            return scale**2 * metric.whiten(other.hvp(metric.lift(vector)))
 
         step, row = self._solve(scale * gradient, hvp, math.sqrt(2 * max_kl))
         return scale * metric.lift(step), row

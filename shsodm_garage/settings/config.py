@@ -205,10 +205,10 @@ class CriticConfig(BaseConfig):
     replay_size: Annotated[Count, Field(ge=100)] = 400_000
     round_steps: Count = 128
     warmup_steps: Annotated[int, Field(ge=0), Number] = 2500
-    radius: Positive = 0.2
+    radius: Positive = 0.15
     hessian: Annotated[Literal["critic", "zero"], Lower] = "critic"
-    step_states: Count = 512
-    fisher_damping: Positive = 0.03
+    step_states: Count = 1024
+    fisher_damping: Positive = 0.05
     target_std: Positive = TARGET_STD
     retired: dict[str, JsonValue] = {}  # What an earlier method was set to, if the run began so.
 

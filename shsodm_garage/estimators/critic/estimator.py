@@ -55,7 +55,7 @@ class CriticEstimator:
         critic_updates: Minibatches in a round.
         critic_minibatch_size: Steps in each.
         replay_size: The most steps kept.
-        step_states: Replayed states that g, H and F are averaged over.
+        step_states: Replayed states that g and the metric are averaged over.
         target_std: The geometric mean of σ that a Gaussian is held to, in halves of the interval.
         device: Where the critic lives. Policies given to the methods must be there.
 
@@ -75,7 +75,7 @@ class CriticEstimator:
         critic_updates: int = 16,
         critic_minibatch_size: int = 256,
         replay_size: int = 400_000,
-        step_states: int = 512,
+        step_states: int = 1024,
         target_std: float = TARGET_STD,
         device: str | torch.device = "cpu",
     ) -> None:
@@ -132,12 +132,10 @@ class CriticEstimator:
         self._check(fitted)
         return {"Critic/MeanValue": mean, "Critic/Error": error}
 
-    def derivatives(self, policy: nn.Module) -> CriticDerivatives:
-        """At the policy's present parameters, on fresh states from the replay."""
-        offsets, alpha = (
-            self.replay.sample_states(self._step_states, self._device),
-            self.exploration.alpha,
-        )
+    def derivatives(self, policy: nn.Module, share: float = 1) -> CriticDerivatives:
+        """At the policy's present parameters, on that share of `step_states` fresh states."""
+        offsets = self.replay.sample_states(math.ceil(share * self._step_states), self._device)
+        alpha = self.exploration.alpha
         states, observations = self.critic.normaliser(offsets), self._observations(policy, offsets)
         outputs = partial(policy_outputs, policy, observations, self.actions)
         with torch.enable_grad(), recording(policy) as calls:
