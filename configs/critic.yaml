@@ -7,7 +7,7 @@ all:
   eval_every: 1e4
   n_envs: 4
   policy: squashed
-  hidden_sizes: [128, 128]
+  hidden_sizes: [64, 64]
   hidden_gain: 0.5
   init_std: 0.6
   normalise_observations: true

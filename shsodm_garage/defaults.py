@@ -3,4 +3,5 @@
 import math
 
 HIDDEN_GAIN = math.sqrt(2)
+STEPS_BEFORE = "shsodm/steps_before"  # The episode info that places a piece in its episode.
 TARGET_STD = 0.2

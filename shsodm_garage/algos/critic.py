@@ -75,9 +75,9 @@ class CriticAlgorithm(Algorithm):
         *,
         round_steps: int = 128,
         warmup_steps: int = 2500,
-        radius: float = 0.15,
+        radius: float = 0.3,
         hessian: str = "critic",
-        fisher_damping: float = 0.05,
+        fisher_damping: float = 0.3,
         device: str | torch.device = "cpu",
         **options: Any,
     ) -> None:
@@ -213,7 +213,7 @@ class CriticAlgorithm(Algorithm):
         def judge(fraction: float) -> float | None:
             return kl if (kl := other.divergence()) <= max_kl else None
 
-        self._estimator.adapt_noise(here, trust)
+        self._estimator.exploration.adapt(here.loss, math.sqrt(trust))
         return row | solved | backtrack(parameters, check_finite("the step", direction), judge)
 
     def _solve_in_factored_metric(

@@ -23,8 +23,8 @@ from shsodm_garage.store.folder import PROGRESS, SNAPSHOT, Folder, RunFolder, ne
 from shsodm_garage.store.snapshot import load_snapshot
 
 RETIRED = (
-    "this run began under the critic of version 0.1, and goes on from its policy and replay under "
-    "today's method, which has no use for the settings under `retired`"
+    "this run began under the critic of version 0.1, and goes on from its policy, critic and "
+    "replay under today's method, which has no use for the settings under `retired`"
 )
 
 

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from garage import EnvSpec, EpisodeBatch, StepType
 
+from shsodm_garage.defaults import STEPS_BEFORE
 from shsodm_garage.envs.infos import merge
-from shsodm_garage.sampling.rollout import Episodes
+from shsodm_garage.sampling.rollout import Episodes, Pieces
 
 BY_STEP = ("observations", "actions", "rewards", "step_types", "env_infos", "agent_infos")
 BY_EPISODE = ("last_observations", "lengths", "episode_infos_by_episode")
@@ -15,11 +16,15 @@ BY_EPISODE = ("last_observations", "lengths", "episode_infos_by_episode")
 
 def to_batch(episodes: Episodes, spec: EnvSpec) -> EpisodeBatch:
     in_order = (episodes[number] for number in sorted(episodes))
-    observations, actions, rewards, last_observations, endings = zip(*in_order, strict=True)
+    observations, actions, rewards, last_observations, endings, before = zip(*in_order, strict=True)
     lengths = np.array([len(episode) for episode in rewards])
     step_types = np.array([StepType.MID], dtype=StepType).repeat(lengths.sum())
     step_types[lengths.cumsum() - lengths] = np.array([StepType.FIRST], dtype=StepType)
     step_types[lengths.cumsum() - 1] = np.array(endings, dtype=StepType)
+    if isinstance(episodes, Pieces):
+        episode_infos, env_infos = {STEPS_BEFORE: np.array(before)}, {}
+    else:
+        episode_infos, env_infos = merge(episodes.reset_infos), merge(episodes.step_infos)
     return _Batch(
         env_spec=spec,
         observations=np.concatenate(observations),
@@ -28,8 +33,8 @@ def to_batch(episodes: Episodes, spec: EnvSpec) -> EpisodeBatch:
         rewards=np.concatenate(rewards),
         step_types=step_types,
         lengths=lengths,
-        episode_infos=merge(episodes.reset_infos) if episodes.reset_infos else {},
-        env_infos=merge(episodes.step_infos) if episodes.step_infos else {},
+        episode_infos=episode_infos,
+        env_infos=env_infos,
         agent_infos={},
     )
 

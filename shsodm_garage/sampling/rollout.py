@@ -51,6 +51,7 @@ class Episode(NamedTuple):
     rewards: np.ndarray  # (T,)
     last_observation: np.ndarray  # (O,)
     ending: StepType
+    steps_before: int = 0  # Of the same episode, if this is a piece.
 
 
 class Episodes(dict[int, Episode]):
@@ -93,7 +94,7 @@ class Relay:
                 paid = self._group.rewards(
                     self._job.first + span.number, actions, records.cut(span)
                 )
-                ends = span.last_observation, span.ending
+                ends = span.last_observation, span.ending, piece.steps.start - span.steps.start
                 pieces[span.number] = Episode(seen.cut(piece), actions, paid, *ends)
         self._time, self._n_ended = now, len(ended)
         return self._learn(pieces).seeded(self._job.action_seed + now * 2**32)

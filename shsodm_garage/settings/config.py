@@ -199,16 +199,16 @@ class CriticConfig(BaseConfig):
         128,
         128,
     )
-    critic_learning_rate: Positive = 2e-3
+    critic_learning_rate: Positive = 3e-3
     critic_updates: Count = 16
     critic_minibatch_size: Count = 256
     replay_size: Annotated[Count, Field(ge=100)] = 400_000
     round_steps: Count = 128
     warmup_steps: Annotated[int, Field(ge=0), Number] = 2500
-    radius: Positive = 0.15
+    radius: Positive = 0.3
     hessian: Annotated[Literal["critic", "zero"], Lower] = "critic"
     step_states: Count = 1024
-    fisher_damping: Positive = 0.05
+    fisher_damping: Positive = 0.3
     target_std: Positive = TARGET_STD
     retired: dict[str, JsonValue] = {}  # What an earlier method was set to, if the run began so.
 

@@ -7,6 +7,7 @@ import torch
 from garage import StepType
 
 from shsodm_garage import BatchedSampler, GymnasiumEnv, SquashedGaussianMLPPolicy
+from shsodm_garage.defaults import STEPS_BEFORE
 from shsodm_garage.policies import DiagonalGaussianMLPPolicy
 from shsodm_garage.sampling import Learner
 from shsodm_garage.sampling.actors import make_actor
@@ -48,6 +49,11 @@ def test_every_step_is_taught_once_and_soon(task):
     assert max(lesson.lengths.sum() for lesson in lessons) <= 21
     pieces = sorted(row for lesson in lessons for row in transitions(lesson))
     np.testing.assert_allclose(pieces, transitions(episodes), rtol=0, atol=1e-12)
+
+
+def test_a_piece_knows_its_place_in_its_episode():
+    places = [lesson.episode_infos_by_episode[STEPS_BEFORE] for lesson in taught("Pendulum-v1")[1]]
+    assert np.array(places[:8]).T.tolist() == [list(range(0, 56, 7))] * 3
 
 
 def test_any_number_of_workers_gives_the_same_lessons():

@@ -51,8 +51,10 @@ def test_a_run_of_the_former_critic_goes_on_from_its_replay_and_says_so(tmp_path
 
 
 def test_a_ring_that_had_wrapped_is_put_in_order():
-    ring = {"written": 7, "columns": [torch.tensor([5, 6, 2, 3, 4])]}
-    assert unrolled(ring)["columns"][0].tolist() == [2, 3, 4, 5, 6]
+    rows, is_step = torch.tensor([5, 6, 2, 3, 4]), torch.tensor([True, True, True, False, True])
+    ring = unrolled({"written": 7, "columns": [rows, rows, rows, is_step, is_step]})
+    assert ring["columns"][0].tolist() == [2, 3, 4, 5, 6]
+    assert ring["columns"][5].tolist() == [0, 1, 0, 1, 2]
 
 
 def old_normaliser(mean, variance, prefix=""):

@@ -71,7 +71,7 @@ class CriticEstimator:
         discount: float = 0.99,
         critic_lambda: float = 0.7,
         critic_hidden_sizes: Sequence[int] = (128, 128),
-        critic_learning_rate: float = 2e-3,
+        critic_learning_rate: float = 3e-3,
         critic_updates: int = 16,
         critic_minibatch_size: int = 256,
         replay_size: int = 400_000,
@@ -108,14 +108,13 @@ class CriticEstimator:
         self.critic.normaliser.update(rows.offsets[rows.has_value])  # A last state may be wild.
         self.steps += len(episodes.rewards)
         self._largest_reward = max(self._largest_reward, float(np.abs(episodes.rewards).max()))
-        self._watch(rows)
 
     @torch.no_grad()
     def fit(self, policy: nn.Module) -> dict[str, float]:
         """One round of fitted policy evaluation. Raises CriticDivergedError."""
         size = self._minibatches[0] * self._minibatches[1]
         rows = self.replay.sample(-(-size // STRETCH), STRETCH + 1, self._device)
-        self._watch(rows)  # New steps may be too few to tell.
+        self._watch(rows)
         states, values = self.critic.normaliser(rows.offsets), torch.zeros_like(rows.rewards)
         live = rows.has_value  # A policy need not make sense of a state in which the task ends.
         values[live] = self._values_under(policy, rows.offsets[live], states[live])
@@ -123,14 +122,11 @@ class CriticEstimator:
         places = rows.is_step[:-1].flatten().nonzero()[:, 0]
         order = torch.cat([torch.randperm(len(places)) for _ in range(-(-size // len(places)))])
         minibatches = places[order[:size].to(self._device)].view(self._minibatches)
-        self.critic.fit(rows, states, targets, minibatches, self._learning_rate)
-        sample = minibatches[:2].flatten()
-        fitted = self.critic.taken(*(x[:-1].flatten(0, 1)[sample] for x in (states, rows.actions)))
-        wanted = targets.flatten()[sample].double()
-        mean, error = float(wanted.mean()), float((fitted - wanted).square().mean().sqrt())
-        self._doubt = math.hypot(DOUBT * error, RESOLUTION * mean)
-        self._check(fitted)
-        return {"Critic/MeanValue": mean, "Critic/Error": error}
+        error = self.critic.fit(rows, states, targets, minibatches, self._learning_rate)
+        self._doubt = math.hypot(DOUBT * error, RESOLUTION * self.critic.mean)
+        sample = (x[:-1].flatten(0, 1)[minibatches[-1]] for x in (states, rows.actions))
+        self._check(self.critic.values(*sample))
+        return {"Critic/MeanValue": self.critic.mean, "Critic/Error": error}
 
     def derivatives(self, policy: nn.Module, share: float = 1) -> CriticDerivatives:
         """At the policy's present parameters, on that share of `step_states` fresh states."""
@@ -157,11 +153,6 @@ class CriticEstimator:
         signal = here.loss.spread
         return signal and 1 / (1 + min(self._doubt / signal, 1e9) ** 4)
 
-    def adapt_noise(self, here: CriticDerivatives, trust: float) -> None:
-        """Move the entropy's weight towards the one that meets its target."""
-        most = self._largest_reward / self.actions.dimensions
-        self.exploration.adapt(here.loss, math.sqrt(trust), most)
-
     def state_dict(self) -> dict[str, Any]:
         """A copy, but for the replay, which holds until it is trimmed."""
         return {
@@ -179,19 +170,17 @@ class CriticEstimator:
         self.steps, self._largest_reward = state["steps"], state["largest_reward"]
 
     def _values_under(self, policy: nn.Module, offsets: Tensor, states: Tensor) -> Tensor:
-        """V: Q's mean over discrete actions, or Q at one draw with a bonus for its entropy."""
+        """V: Q's mean over discrete actions, or Q at one draw from a Gaussian."""
         chunks = self._observations(policy, offsets).split(CHUNK)
         outputs = torch.cat([policy_outputs(policy, chunk, self.actions) for chunk in chunks])
         if not isinstance(self.actions, Box):
             return (self.critic.values(states) * outputs.exp()).sum(1).float()
         mean, log_std = outputs.chunk(2, 1)
-        actions, log_slopes = self.actions.squash(mean + log_std.exp() * normal_like(mean))
-        excess = log_std + log_slopes - (self.exploration.target_std * self.actions.unit).log()
-        values = self.critic.values(states, actions)[:, 0]
-        return values + self.exploration.bonus * excess.sum(1).float()
+        actions = self.actions.squash(mean + log_std.exp() * normal_like(mean))[0]
+        return self.critic.values(states, actions)[:, 0]
 
     def _watch(self, rows: Rows) -> None:
-        if isinstance(self.actions, Box) and self.exploration.is_searching is not False:
+        if isinstance(self.actions, Box):
             actions = self.actions.clip(rows.actions[rows.is_step])
             self.exploration.watch(actions, rows.rewards[rows.is_step])
 

@@ -98,9 +98,9 @@ class Network:
         torch.mm(errors.T, features, out=self._head_gradient[0])
         torch.sum(errors, 0, out=self._head_gradient[1])
 
-    def slope(self, traces: list[Trace], errors: Tensor, count: int) -> Tensor:
-        """The derivative (N, count) of Σ errors · the first outputs, in the last `count` inputs."""
-        first = self._errors(traces, errors)[0]
+    def slope(self, inputs: Tensor, count: int) -> Tensor:
+        """The derivative (N, count) of the first output in the last `count` inputs."""
+        first = self._errors(self.forward(inputs)[1], self.weights.new_ones(len(inputs), 1))[0]
         return first.to(self.weights.dtype) @ self._hidden[0][0][:, -count:].to(self.weights.dtype)
 
     def _errors(self, traces: list[Trace], output_errors: Tensor) -> list[Tensor]:

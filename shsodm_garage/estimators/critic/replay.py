@@ -9,6 +9,7 @@ from garage import EpisodeBatch
 from torch import Tensor
 
 from shsodm_garage.checks import check_finite
+from shsodm_garage.defaults import STEPS_BEFORE
 from shsodm_garage.estimators.episodes import (
     flat_last_observations,
     flat_observations,
@@ -17,6 +18,11 @@ from shsodm_garage.estimators.episodes import (
 
 LEAST_CAPACITY = 100
 RECENCY = 2  # A row's age is the replay's length times a uniform number to this power.
+# This share of the draws is weighted by that number to the power of a row's time in its episode.
+# A cheetah that flips at once spends the episode on its back, and would forget how to run.
+OPENINGS, OPENING_DECAY = 0.4, 0.99
+RARE_OPENINGS = 0.1  # Under this mean weight they get less, or a few rows would take the share.
+CANDIDATES = 8  # Rows that are weighed for each one that is drawn.
 SLACK = 1.1  # Old rows are dropped once there are this many times the capacity.
 
 
@@ -28,6 +34,7 @@ class Rows(NamedTuple):
     rewards: Tensor  # (...)
     is_step: Tensor  # (...), false after an episode
     has_value: Tensor  # (...), false after an episode that the task itself ended
+    times: Tensor  # (...), the steps of the episode before this row
 
 
 class Replay:
@@ -62,12 +69,15 @@ class Replay:
         lasts = flat_last_observations(episodes)
         offsets = np.insert(observations, ends, lasts, 0) - self.origin.numpy()
         actions, steps = episodes.actions.reshape(ends[-1], -1), np.ones(ends[-1], bool)
+        before = episodes.episode_infos_by_episode.get(STEPS_BEFORE, 0 * ends)
+        spans = zip(before, episodes.lengths, strict=True)
         columns: list[np.ndarray] = [
             offsets.astype(np.float32),
             np.insert(actions, ends, 0, 0).astype(np.float32),
             np.insert(episodes.rewards, ends, 0).astype(np.float32),
             np.insert(steps, ends, False),
             np.insert(steps, ends, [was_cut_short(episodes, end - 1) for end in ends]),
+            np.concatenate([np.arange(t, t + n + 1, dtype=np.int32) for t, n in spans]),
         ]
         # A task may end because its state is no longer finite. Such a row repeats the one before.
         broken = np.flatnonzero(~columns[4] & ~np.isfinite(columns[0]).all(1))
@@ -92,8 +102,8 @@ class Replay:
         """
         places = self._draw(count) + np.arange(length)[:, None] - length // 2
         kept = places.clip(self._end - len(self), self._end - 1)
-        offsets, actions, rewards, is_step, has_value = (x.take(kept, 0) for x in self._columns)
-        columns = offsets, actions, rewards, is_step & (places == kept), has_value
+        columns = [column.take(kept, 0) for column in self._columns]
+        columns[3] &= places == kept
         return Rows(*(torch.from_numpy(column).to(device) for column in columns))
 
     def sample_states(self, count: int, device: torch.device) -> Tensor:
@@ -134,6 +144,9 @@ class Replay:
         self._end = end
 
     def _draw(self, count: int) -> np.ndarray:
-        ages = (len(self) - 1) * torch.rand(count, dtype=torch.float64) ** RECENCY
+        ages = (len(self) - 1) * torch.rand(CANDIDATES * count, dtype=torch.float64) ** RECENCY
         places = self._end - 1 - ages.long().numpy()
+        early = OPENING_DECAY ** self._columns[5][places]
+        totals = np.cumsum(1 - OPENINGS + OPENINGS * early / max(early.mean(), RARE_OPENINGS))
+        places = places[np.searchsorted(totals, (np.arange(count) + 0.5) * totals[-1] / count)]
         return places - ~self._columns[3][places]  # The row before an end is a step.

@@ -162,7 +162,6 @@ CONVERT: dict[str, Callable[[State], State]] = {
     "ObservationNormaliser": _normalisers,
     "CriticAlgorithm": lambda state: state | {"_fisher": FactoredFisher(state["_fisher_damping"])},
     "CriticEstimator": lambda state: state | {"exploration": Exploration(TARGET_STD)},
-    "Critic": lambda state: {"normaliser": state["normaliser"]},
     "Replay": unrolled,
     "VarianceReduced": _normalisers,
 }

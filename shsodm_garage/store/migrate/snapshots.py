@@ -32,19 +32,21 @@ def convert(state: State, config: BaseConfig) -> State:
 
 
 def _critic(algorithm: State) -> None:
-    """The policy and the replay go on. The values had no bins, so a new critic warms up."""
+    """The policy, the critic and the replay go on. The metric and α start anew."""
     old = algorithm["estimator"]
-    old |= {"steps": 0, "largest_reward": old.pop("rewards")[1]}
-    old["critic"] = {"normaliser": old["critic"]["normaliser"]}
+    old |= {"steps": old.pop("counts")[0], "largest_reward": old.pop("rewards")[1]}
     old |= {"exploration": {}, "replay": unrolled(old["replay"])}
     algorithm |= {"fisher": [], "lead": None}
 
 
 def unrolled(replay: State) -> State:
-    """Format 2's replay was a ring."""
+    """Format 2's replay was a ring of whole episodes, with no column of times."""
     written, columns = replay.pop("written"), replay["columns"]
-    if columns and written > len(columns[0]):
-        replay["columns"] = [torch.from_numpy(np.roll(x, -written, 0)) for x in columns]
+    if columns:
+        columns = [np.roll(x, -written, 0) for x in columns]
+        places = np.arange(len(columns[0]), dtype=np.int32)
+        starts = np.maximum.accumulate(places * ~np.roll(columns[3], 1))
+        replay["columns"] = list(map(torch.from_numpy, [*columns, places - starts]))
     return replay
 
 

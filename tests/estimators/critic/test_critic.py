@@ -8,7 +8,6 @@ from garage import EnvSpec, EpisodeBatch, StepType
 from torch.nn import functional
 
 from shsodm_garage.estimators.critic import network
-from shsodm_garage.estimators.critic.bins import Bins
 from shsodm_garage.estimators.critic.replay import Replay
 from shsodm_garage.estimators.critic.values import lambda_returns
 from shsodm_garage.optim import NotFiniteError
@@ -32,11 +31,11 @@ def test_the_written_out_passes_are_autograds(dtype, error):
     net = network.Network(SIZES, weights.clone(), dtype)
     features, traces = net.forward(x)
     net.backward(features, traces, errors)
-    ours = net.outputs(features), net.gradient, net.slope(traces, errors[:, :2], 2)
+    ours = net.outputs(features), net.gradient, net.slope(x, 2)
 
     outputs = by_autograd(weights.requires_grad_(), x.requires_grad_())
     (gradient,) = torch.autograd.grad(outputs, weights, errors, retain_graph=True)
-    (slopes,) = torch.autograd.grad(outputs[:, :2], x, errors[:, :2])
+    (slopes,) = torch.autograd.grad(outputs[:, 0].sum(), x)
     for got, exact in zip(ours, (outputs, gradient, slopes[:, -2:]), strict=True):
         assert (got - exact).norm() < error * exact.norm()
 
@@ -44,17 +43,6 @@ def test_the_written_out_passes_are_autograds(dtype, error):
 def test_bfloat16_needs_the_instructions(monkeypatch):
     monkeypatch.setattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False)
     assert network.fastest_dtype(CPU) == torch.float32
-
-
-@pytest.mark.parametrize("count", [15, 51])
-def test_bins_give_back_their_targets_and_their_slope_is_autograds(count):
-    bins, targets = Bins(count, CPU), torch.linspace(-30, 700, 50)
-    bins.cover(targets, torch.ones(1))
-    logits = bins.encode(targets).clamp(min=1e-20).log().requires_grad_()
-    values = bins.decode(logits)
-    torch.testing.assert_close(values, targets, atol=1, rtol=0)
-    (exact,) = torch.autograd.grad(values.sum(), logits)
-    torch.testing.assert_close(bins.limit * bins.slope(logits), exact, atol=1e-3, rtol=1e-3)
 
 
 def episodes(first, lengths, endings, offset=0.0):
@@ -116,6 +104,19 @@ def test_a_replayed_step_is_followed_by_its_own_successor(batches, offset):
     assert set(seen.flatten().tolist()) == set(range(max(0, 33 * batches - 100), 33 * batches))
     states = replay.observations(replay.sample_states(500, CPU))[:, 0] - offset
     assert not {1, 11, 32} & set((states % 33).tolist())  # Those are last observations.
+
+
+@pytest.mark.parametrize("length", [300, 20_000])
+def test_openings_are_drawn_more_often_within_a_bound(length):
+    torch.manual_seed(0)
+    replay, size = Replay(10**5), 3 * (length + 1)
+    replay.add(episodes(0, [length] * 3, [StepType.TIMEOUT] * 3))
+    times = np.arange(size)[::-1] % (length + 1)  # By age.
+    recency, early = np.diff(np.linspace(0, 1, size + 1) ** 0.5), 0.99**times
+    chances = recency * (0.6 + 0.4 * early / max(recency @ early, 0.1))
+    drawn = replay.sample_states(40_000, CPU)[:, 0] % (length + 1)
+    expected = chances[times < 100].sum() / chances.sum()
+    assert float((drawn < 100).double().mean()) == pytest.approx(expected, abs=0.01)
 
 
 def test_a_batch_larger_than_the_replay_leaves_its_end():
