@@ -193,7 +193,7 @@ class PPOConfig(Config):
 
 
 class CriticConfig(BaseConfig):
-    discount: Annotated[Fraction, Field(lt=1)] = 0.99
+    discount: Annotated[Fraction, Field(lt=1)] | None = None
     critic_lambda: Fraction = 0.7
     critic_hidden_sizes: Annotated[tuple[Count, ...], Field(min_length=1, max_length=32)] = (
         128,

@@ -39,6 +39,7 @@ from shsodm_garage.policies.mlp import Squashed
 STRETCH = 16  # Consecutive steps that share one pass of the λ-return.
 # Trust is a half where Q's spread over the actions is this share of its error, or of its size.
 DOUBT, RESOLUTION = 0.05, 1e-3
+LOOKAHEAD, LOOKAHEAD_RATE = (100, 200), 0.02  # The range of 1 / (1 − γ), and a round's share in it.
 DIVERGED = 10  # A value this many times the most that the rewards could add up to.
 
 
@@ -48,7 +49,8 @@ class CriticEstimator:
     Args:
         env_spec: The environment's specification.
         policy: The policy, which is only checked here.
-        discount: γ, below 1. The value of a state goes on past a time limit.
+        discount: γ, below 1. By default it follows how long the episodes last. The value of a
+            state goes on past a time limit.
         critic_lambda: λ of the critic's targets.
         critic_hidden_sizes: The critic's hidden layers.
         critic_learning_rate: SOAP's.
@@ -61,6 +63,7 @@ class CriticEstimator:
 
     Attributes:
         steps: Steps added so far.
+        discount: γ as it is now.
     """
 
     def __init__(
@@ -68,7 +71,7 @@ class CriticEstimator:
         env_spec: EnvSpec,
         policy: nn.Module,
         *,
-        discount: float = 0.99,
+        discount: float | None = None,
         critic_lambda: float = 0.7,
         critic_hidden_sizes: Sequence[int] = (128, 128),
         critic_learning_rate: float = 3e-3,
@@ -79,7 +82,7 @@ class CriticEstimator:
         target_std: float = TARGET_STD,
         device: str | torch.device = "cpu",
     ) -> None:
-        check_fraction(discount=discount, critic_lambda=critic_lambda)
+        check_fraction(discount=discount or 0, critic_lambda=critic_lambda)
         check_positive(critic_learning_rate=critic_learning_rate, target_std=target_std)
         check_count(critic_updates=critic_updates, critic_minibatch_size=critic_minibatch_size)
         check_count(
@@ -87,7 +90,8 @@ class CriticEstimator:
         )
         if discount == 1:
             raise ValueError("the critic needs a discount below 1, or its values have no bound")
-        self.discount, self._lambda = discount, critic_lambda
+        self._follows_episodes, self._lambda = discount is None, critic_lambda
+        self.discount = 1 - 1 / LOOKAHEAD[0] if discount is None else discount
         self._minibatches, self._step_states = (critic_updates, critic_minibatch_size), step_states
         self._learning_rate, self._device = critic_learning_rate, torch.device(device)
         self.actions = describe_actions(env_spec.action_space, self._device)
@@ -160,6 +164,7 @@ class CriticEstimator:
             "replay": self.replay.state_dict(),
             "exploration": asdict(self.exploration),
             "steps": self.steps,
+            "discount": self.discount,
             "largest_reward": self._largest_reward,
         }
 
@@ -167,6 +172,7 @@ class CriticEstimator:
         self.critic.load_state_dict(state["critic"])
         self.replay.load_state_dict(state["replay"])
         self.exploration = replace(self.exploration, **state["exploration"])
+        self.discount = state["discount"]
         self.steps, self._largest_reward = state["steps"], state["largest_reward"]
 
     def _values_under(self, policy: nn.Module, offsets: Tensor, states: Tensor) -> Tensor:
@@ -180,6 +186,10 @@ class CriticEstimator:
         return self.critic.values(states, actions)[:, 0]
 
     def _watch(self, rows: Rows) -> None:
+        if self._follows_episodes and not rows.has_value.all():
+            # A policy that lasts much longer than it looks ahead would trade a fall for speed.
+            lookahead = float(rows.times.double().mean().clamp(*LOOKAHEAD))
+            self.discount += LOOKAHEAD_RATE * (1 - 1 / lookahead - self.discount)
         if isinstance(self.actions, Box):
             actions = self.actions.clip(rows.actions[rows.is_step])
             self.exploration.watch(actions, rows.rewards[rows.is_step])

@@ -154,6 +154,10 @@ def _normalisers(state: State) -> State:
     return state
 
 
+def _estimator(state: State) -> State:
+    return state | {"exploration": Exploration(TARGET_STD), "_follows_episodes": False}
+
+
 REPLACED: State = {"_unpack": _unpack, "Snapshot": _Snapshot, "Edit": dict}
 CONVERT: dict[str, Callable[[State], State]] = {
     "GymnasiumEnv": _environment,
@@ -161,7 +165,7 @@ CONVERT: dict[str, Callable[[State], State]] = {
     "BatchedSampler": lambda state: {"_episodes": 0, "_drawn": None, "_original": None} | state,
     "ObservationNormaliser": _normalisers,
     "CriticAlgorithm": lambda state: state | {"_fisher": FactoredFisher(state["_fisher_damping"])},
-    "CriticEstimator": lambda state: state | {"exploration": Exploration(TARGET_STD)},
+    "CriticEstimator": _estimator,
     "Replay": unrolled,
     "VarianceReduced": _normalisers,
 }

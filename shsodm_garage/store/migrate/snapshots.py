@@ -15,7 +15,7 @@ def convert(state: State, config: BaseConfig) -> State:
     """Any snapshot's contents, as today's format has them."""
     if "counts" in state["algorithm"].get("estimator", ()):
         state["settings"] = configs.convert(state["settings"])
-        _critic(state["algorithm"])
+        _critic(state["algorithm"], state["settings"]["discount"])
     if state.pop("format_version", None):
         return state
     # Format 2 went on with the parts of a format 1 run as they were, so the two can be mixed.
@@ -31,11 +31,11 @@ def convert(state: State, config: BaseConfig) -> State:
     return state
 
 
-def _critic(algorithm: State) -> None:
+def _critic(algorithm: State, discount: float) -> None:
     """The policy, the critic and the replay go on. The metric and α start anew."""
     old = algorithm["estimator"]
     old |= {"steps": old.pop("counts")[0], "largest_reward": old.pop("rewards")[1]}
-    old |= {"exploration": {}, "replay": unrolled(old["replay"])}
+    old |= {"discount": discount, "exploration": {}, "replay": unrolled(old["replay"])}
     algorithm |= {"fisher": [], "lead": None}
 
 
