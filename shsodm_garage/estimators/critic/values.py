@@ -18,6 +18,7 @@ MODEL_OUTPUTS = 48  # The most state coordinates whose change is predicted.
 # The weight of those predictions' loss beside the value's. It falls for states of more coordinates
 # than this, whose change would take up most of the network.
 MODEL_WEIGHT, SMALL_STATE = 0.5, 30
+WARINESS = 2  # A wary value is lower by this many times the gap between the two networks.
 AVERAGING = 0.05  # The share of the average that each update replaces.
 CHUNK = 1024  # States in one pass, so that its layers stay in the processor's cache.
 
@@ -65,6 +66,21 @@ class Critic:
             lambda x: network.outputs(network.forward(x)[0], count), self._inputs(states, actions)
         )
         return self.mean + self.std * outputs
+
+    def wary_values(self, states: Tensor, actions: Tensor) -> Tensor:
+        """Q (N, 1), lowered where the latest weights and their average disagree.
+
+        The policy seeks out the critic's errors. They are largest where the data pin it least,
+        and there the weights' jitter moves the value most, so no second critic is needed.
+        """
+
+        def wary(inputs: Tensor) -> Tensor:
+            networks = self._average, self._network
+            average, latest = (x.outputs(x.forward(inputs)[0], 1) for x in networks)
+            gap = average - latest
+            return average - WARINESS * (gap - gap.mean()).abs()
+
+        return self.mean + self.std * _in_chunks(wary, self._inputs(states, actions))
 
     def slopes(self, states: Tensor, actions: Tensor) -> Tensor:
         """∇ₐQ (N, A), which is 0 along an action that is clipped."""

@@ -155,7 +155,8 @@ def _normalisers(state: State) -> State:
 
 
 def _estimator(state: State) -> State:
-    return state | {"exploration": Exploration(TARGET_STD), "_follows_episodes": False}
+    flags = {"_follows_episodes": False, "_can_end": False}
+    return state | flags | {"exploration": Exploration(TARGET_STD)}
 
 
 REPLACED: State = {"_unpack": _unpack, "Snapshot": _Snapshot, "Edit": dict}

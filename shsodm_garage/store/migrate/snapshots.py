@@ -35,7 +35,8 @@ def _critic(algorithm: State, discount: float) -> None:
     """The policy, the critic and the replay go on. The metric and α start anew."""
     old = algorithm["estimator"]
     old |= {"steps": old.pop("counts")[0], "largest_reward": old.pop("rewards")[1]}
-    old |= {"discount": discount, "exploration": {}, "replay": unrolled(old["replay"])}
+    old |= {"discount": discount, "can_end": False}
+    old |= {"exploration": {}, "replay": unrolled(old["replay"])}
     algorithm |= {"fisher": [], "lead": None}
 
 
