@@ -35,6 +35,7 @@ from shsodm_garage.sampling import BatchedSampler, Learner
 FEW_DIMENSIONS = 6  # With fewer, the KL divergence gets its share of `radius`.
 HESSIAN_SHARE = 0.25  # H and the KL divergence get so many states of their own, for each of g's.
 AVERAGING = 0.05  # The share of the policy that each round's iterate replaces.
+RAMP = 2  # After the warm-up, the step's length grows from 0 over this many times its steps.
 WEIGHT_DECAY = 1e-4  # Of a round whose step is fully trusted.
 
 
@@ -46,7 +47,7 @@ class CriticAlgorithm(Algorithm):
         policy: A torch `StochasticPolicy` on the CPU, Gaussian or over discrete actions.
         sampler: Any garage `Sampler`. With `BatchedSampler`, rounds come in mid-episode.
         round_steps: Environment steps for each round. Fewer cost time and save samples.
-        warmup_steps: Steps before the policy first moves.
+        warmup_steps: Steps before the policy first moves. Give a trained policy 20,000.
         radius: The bound on a step's mean KL divergence, with six action dimensions or more.
         hessian: "critic", or "zero" as a control.
         fisher_damping: Added to each Kronecker factor's diagonal, as a share of its mean.
@@ -193,10 +194,7 @@ class CriticAlgorithm(Algorithm):
     def _improve(self, policy: StochasticPolicy) -> Row:
         """Algorithm 3's body: estimate g and H, solve for d, and move to x + d."""
         here, parameters = self._estimator.derivatives(policy), trainable(policy)
-        norm, trust = (
-            float(check_finite("the gradient", here.gradient).norm()),
-            self._estimator.trust(here),
-        )
+        norm, trust = float(check_finite("the gradient", here.gradient).norm()), self._trust(here)
         row = {
             "Solver/GradientNorm": norm,
             "Policy/Entropy": here.loss.entropy,
@@ -215,6 +213,11 @@ class CriticAlgorithm(Algorithm):
 
         self._estimator.exploration.adapt(here.loss, math.sqrt(trust))
         return row | solved | backtrack(parameters, check_finite("the step", direction), judge)
+
+    def _trust(self, here: CriticDerivatives) -> float:
+        """The share of `radius` to use. A new critic is sure of slopes that it has not tested."""
+        age = self._estimator.steps / self._warmup_steps - 1 if self._warmup_steps else RAMP
+        return min(1, age / RAMP) ** 2 * self._estimator.trust(here)
 
     def _solve_in_factored_metric(
         self, here: CriticDerivatives, other: CriticDerivatives, max_kl: float

@@ -28,6 +28,7 @@ from shsodm_garage.store.folder import (
 from shsodm_garage.store.migrate.snapshots import shift_actions
 from shsodm_garage.store.snapshot import Best, Snapshot, Spaces, load_snapshot
 
+WARMUP_STEPS = 20_000  # A blank critic's slopes would undo what a trained policy knows.
 # The runs that this process is training, which a callback finds ahead of their folders.
 LIVE: dict[Path, Callable[[], Snapshot]] = {}
 
@@ -142,6 +143,8 @@ def resolve_start(file: Path | None = None, **overrides: Any) -> BaseConfig:
         if keeps_task:
             check_import(source)
         taken = {key: getattr(source, key) for key in POLICY_KEYS + keeps_task * TASK_KEYS}
+        if resolve(file, **taken | values).estimator == "critic":
+            taken["warmup_steps"] = WARMUP_STEPS
     config = resolve(file, **taken | values)
     is_a_runs = file and any(file.with_name(x).exists() for x in (RECORD, PROGRESS, SNAPSHOT))
     if is_a_runs and "env" not in overrides:
