@@ -2,7 +2,8 @@
 
 import matplotlib
 
-from benchmarks.publish.pages import CURVES, PAGES, critic_figure, refreshed, runs
+from benchmarks.publish.pages import CURVES, HEADLINE, PAGES, refreshed, runs
+from benchmarks.publish.published import published_figure
 from benchmarks.record import save_figure
 from shsodm_garage.report import figures
 
@@ -11,4 +12,4 @@ for page in PAGES:
 with matplotlib.rc_context(figures.STYLE):
     for name, rows in CURVES.items():
         save_figure(name, figures.learning_curves(runs(rows)))
-    save_figure("critic", critic_figure())
+    save_figure("headline", published_figure(runs(HEADLINE)))

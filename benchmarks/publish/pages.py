@@ -11,14 +11,13 @@ from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 
-from matplotlib.figure import Figure
-
 from benchmarks.publish.claims import claims_table, spread_table
 from benchmarks.publish.controls import ablation_table, controls_table
 from benchmarks.publish.episodes import episodes_table
+from benchmarks.publish.published import published_table
 from benchmarks.publish.searches import tuning_table
 from benchmarks.record import ROOT, load_table
-from shsodm_garage.report import figures, tables
+from shsodm_garage.report import tables
 from shsodm_garage.report.comparisons import reach_levels, standings
 from shsodm_garage.report.data.curve import Curve, Measure
 from shsodm_garage.report.data.sources import read_curves
@@ -43,6 +42,7 @@ SUMMARIES: dict[str, Callable[[list[Series]], Table]] = {
     "spread": spread_table,
     "controls": controls_table,
     "episodes": episodes_table,
+    "published": published_table,
     "tuning": tuning_table,
 }
 CURVES = {
@@ -52,15 +52,8 @@ CURVES = {
         " | shsodm hessian=trajectory as SHSODM, printed"
         " | scrn hessian=trajectory as SCRN, printed | trpo | vpg"
     ),
-    "headline": (
-        "critic+tuned@3e5 | shsodm preset=critic hessian=critic as SHSODM, critic"
-        " | shsodm hessian=step as SHSODM, tuned | trpo as TRPO | ppo as PPO"
-    ),
 }
-CRITIC_RIVALS = (
-    "critic+critic-rivals | shsodm preset=critic hessian=critic as SHSODM, critic"
-    " | shsodm hessian=step as SHSODM, tuned | ppo as PPO | sac as SAC"
-)
+HEADLINE = "critic | shsodm as SHSODM, critic | y=deterministic"
 
 
 def runs(name: str) -> list[Series]:
@@ -91,11 +84,6 @@ def _timed(series: list[Series]) -> list[Series]:
     if untimed := [c.name for s in series for c in s.curves if "cpu_seconds" not in c.axes]:
         raise ValueError(f"these runs have no CPU time: {', '.join(untimed)}")
     return series
-
-
-def critic_figure() -> Figure:
-    """Return against steps and against CPU time, on each of the critic's tasks."""
-    return figures.learning_curves(_timed(runs(CRITIC_RIVALS)), ["steps", "cpu_seconds"])
 
 
 def refreshed(page: Path) -> str:

@@ -1,85 +1,79 @@
-"""The critic preset's rivals, and what a step costs beside SAC's.
+"""The critic preset with SOAP on the policy, and what a step costs beside SBX's SAC.
 
 python -m benchmarks.rl.critic_rivals cost
-python -m benchmarks.rl.critic_rivals curve sac Hopper-v4 --seed 0 --steps 1e5
-python -m benchmarks.rl.critic_rivals curve adam Hopper-v4 --seed 100 --learning-rate 1e-3
+python -m benchmarks.rl.critic_rivals soap Hopper-v4 --seed 100 --learning-rate 3e-3
 """
 
 import argparse
+import math
 import tempfile
 import time
+from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
-import numpy as np
+import psutil
 import torch
 
 import shsodm_garage
-from benchmarks.record import ROOT, Epochs, save_curve, save_table
+from benchmarks.record import ROOT, save_table
 from shsodm_garage.algos import CriticSHSODM
 from shsodm_garage.algos.loop import Row
 from shsodm_garage.envs import registry
-from shsodm_garage.optim import read, write
+from shsodm_garage.estimators.critic.network import Network
+from shsodm_garage.estimators.critic.soap import Soap
+from shsodm_garage.estimators.jacobians import split_like, trainable
+from shsodm_garage.optim import flatten, read, write
 from shsodm_garage.report.formats import Table
 from shsodm_garage.runs import build, machine
-from shsodm_garage.runs.process import set_seed
-from shsodm_garage.settings.resolve import PAPER_ENVS, resolve
+from shsodm_garage.settings.resolve import PAPER_ENVS
+from shsodm_garage.store.folder import RETURN, STEPS
+from shsodm_garage.store.outputs import csv_lines
+from shsodm_garage.store.progress import DETERMINISTIC_RETURN
 
-SAC_EPOCH = 2000
-ADAM_STATES = 256
-COST_EPOCHS = 12
+SOAP_STEPS, SOAP_SHARE = 4, 0.25  # In a round, each on this share of `step_states`.
+SAC_STEPS, COST_EPOCHS = 500, 5
 
 
-class CriticAdam(CriticSHSODM):
-    """The same critic, noise rule and gradient, with Adam steps in place of the homogeneous one."""
+class CriticSOAP(CriticSHSODM):
+    """The same critic, trust, entropy and gradient, with SOAP's steps on a two-headed policy."""
 
-    def __init__(self, *parts: Any, learning_rate: float, adam_steps: int, **options: Any) -> None:
-        super().__init__(*parts, **options | {"step_states": ADAM_STATES})
-        self._learning_rate, self._adam_steps = learning_rate, adam_steps
-        self._adam: torch.optim.Adam | None = None
+    def __init__(self, *parts: Any, learning_rate: float, **options: Any) -> None:
+        super().__init__(*parts, **options)
+        parameters = trainable(self.policy)
+        places = split_like(torch.arange(len(read(parameters))), parameters)
+        *hidden, mean, mean_bias, log_std, log_std_bias = places
+        self._order = flatten([*hidden, mean, log_std, mean_bias, log_std_bias])  # As one head.
+        sizes = [matrix.shape[1] for matrix in (*hidden[::2], mean)] + [2 * len(mean)]
+        self._network = Network(sizes, read(parameters)[self._order], torch.float32)
+        self._soap, self._learning_rate = Soap(self._network), learning_rate
 
-    def _improve(self, policy: Any, error: float) -> Row:
-        # The rate follows the radius's schedule. A step's KL divergence goes with its square.
-        rate = self._learning_rate * (self._max_kl() / self._radius) ** 0.5
-        for _ in range(self._adam_steps):
-            here = self._estimator.derivatives(policy)
-            if self._adam is None:
-                self._point = read(here.parameters)
-                self._adam = torch.optim.Adam([self._point], fused=True)
-            self._point.grad, self._adam.param_groups[0]["lr"] = here.gradient, rate
-            self._adam.step()
-            write(here.parameters, self._point)
-        self._estimator.adapt_noise(policy, here)
+    def _improve(self, policy: Any) -> Row:
+        for _ in range(SOAP_STEPS):
+            here = self._estimator.derivatives(policy, SOAP_SHARE)
+            length = math.sqrt(self._trust(here))
+            self._network.gradient.copy_(here.gradient[self._order])
+            self._soap.step(length * self._learning_rate)
+            write(trainable(policy), self._network.weights[self._order.argsort()])
+        self._estimator.exploration.adapt(here.loss, length)
         return {"Step/Accepted": 1}
 
 
-def adam(env_id: str, seed: int, learning_rate: float, adam_steps: int, **settings: Any) -> Epochs:
-    config = resolve(env=env_id, preset="critic", seed=seed, **settings)
-    env, sampler, ours = build.build_seeded(config)
-    options: dict[str, Any] = {"learning_rate": learning_rate, "adam_steps": adam_steps}
-    algorithm = CriticAdam(env.spec, ours.policy, sampler, **options, **config.algorithm_options())
-    while True:
-        episodes = sampler.obtain_samples(0, config.batch_size)
-        algorithm.update(episodes)
-        yield sampler.total_env_steps, episodes.rewards.sum() / len(episodes.lengths)
+def soap(env: str, learning_rate: float, path: Path, **settings: Any) -> None:
+    """No config describes such a run, so only its curve is kept."""
+    rival, log = partial(CriticSOAP, learning_rate=learning_rate), []
+    with mock.patch.dict(build.CRITIC_ALGORITHMS, shsodm=rival), tempfile.TemporaryDirectory() as d:
+        shsodm_garage.train(env, preset="critic", out=d, callback=log.append, **settings)
+    columns = [STEPS, RETURN, DETERMINISTIC_RETURN, "Time/Direction"]
+    rows = [[f"{row.get(key, math.nan):.7g}" for key in columns] for row in log]
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_bytes(csv_lines([columns, *rows]))
 
 
-def sac(env_id: str, seed: int, epoch: int = SAC_EPOCH) -> Epochs:
-    """Stable-Baselines3's, at its defaults. Its returns are of training episodes, as ours are."""
-    from stable_baselines3 import SAC
-    from stable_baselines3.common.monitor import Monitor
-
-    set_seed(seed)
-    env: Any = Monitor(registry.make(env_id, None, {}))
-    model = SAC("MlpPolicy", env, seed=seed, device="cpu")
-    while True:
-        seen = len(env.get_episode_rewards())
-        model.learn(epoch, reset_num_timesteps=False)
-        yield model.num_timesteps, float(np.mean(env.get_episode_rewards()[seen:] or np.nan))
-
-
-def step_seconds(env: str) -> float:
-    """Counted in epochs, since one early batch can hold several times its budget of steps."""
+def our_step(env: str) -> float:
+    """CPU seconds, once the warm-up is over."""
     log: list[dict[str, Any]] = []
 
     def keep(row: dict[str, Any]) -> bool:
@@ -87,50 +81,48 @@ def step_seconds(env: str) -> float:
         return len(log) < COST_EPOCHS
 
     with tempfile.TemporaryDirectory() as out:
-        shsodm_garage.train(env, preset="critic", out=out, callback=keep)
-    steps = log[-1]["TotalEnvSteps"] - log[1]["TotalEnvSteps"]
-    return float(sum(row["Time/CPU"] for row in log[2:]) / steps)
+        shsodm_garage.train(env, preset="critic", out=out, callback=keep, eval_every=0)
+    return float(sum(row["Time/CPU"] for row in log[2:]) / (log[-1][STEPS] - log[1][STEPS]))
 
 
-def cost() -> None:
-    """Each is timed after its first epochs, which hold its start-up."""
-    rows = []
+def sac_step(env: str) -> float:
+    """CPU seconds at SBX's defaults, once it has compiled."""
+    from sbx import SAC
+
+    model = SAC("MlpPolicy", registry.make(env, None, {}), seed=0)
+    model.learn(2 * model.learning_starts)
+    began = time.process_time()
+    model.learn(SAC_STEPS, reset_num_timesteps=False)
+    return (time.process_time() - began) / SAC_STEPS
+
+
+def costs() -> Iterator[list[str]]:
+    process = psutil.Process()
+    process.cpu_affinity(process.cpu_affinity()[:1])  # JAX starts a thread for each core.
     for env in PAPER_ENVS:
-        ours = step_seconds(env)
-        epochs = sac(env, seed=0, epoch=300)
-        next(epochs)
-        began = time.process_time()
-        next(epochs)
-        theirs = (time.process_time() - began) / 300
-        rows.append([env, f"{1e3 * ours:.2f}", f"{1e3 * theirs:.1f}", f"{theirs / ours:.0f}"])
-    header = ["Task", "critic preset (ms)", "SB3's SAC (ms)", "Ratio"]
-    save_table(
-        "critic-cost", Table("CPU time for each environment step, on one core.", header, rows)
-    )
+        ours, theirs = our_step(env), sac_step(env)
+        yield [env, f"{1e3 * ours:.2f}", f"{1e3 * theirs:.1f}", f"{theirs / ours:.1f}"]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     commands = parser.add_subparsers(dest="command", required=True)
     commands.add_parser("cost")
-    add = commands.add_parser("curve").add_argument
-    add("rival", choices=["sac", "adam"])
+    add = commands.add_parser("soap").add_argument
     add("env")
     add("--seed", type=int, default=0)
-    add("--steps", type=float, default=3e5)
-    add("--learning-rate", type=float, default=3e-3)
-    add("--adam-steps", type=int, default=7, help="in a round; 7 take as long as SHSODM's step")
-    add("--out", type=Path, help="default: results/critic-rivals/ENV/RIVAL")
+    add("--steps", type=float, default=1e5)
+    add("--learning-rate", type=float, default=6e-3)
+    add("--out", type=Path, help="default: results/critic-controls/ENV/SOAP")
     given = parser.parse_args()
     machine.tune_process()
     if given.command == "cost":
-        return cost()
-    if given.rival == "sac":
-        name, epochs = "SAC", sac(given.env, given.seed)
-    else:
-        name, epochs = "Adam", adam(given.env, given.seed, given.learning_rate, given.adam_steps)
-    out = given.out or ROOT / "results" / "critic-rivals" / given.env / name
-    return save_curve(epochs, given.steps, out / f"seed{given.seed}.csv")
+        header = ["Task", "critic preset (ms)", "SBX's SAC (ms)", "Ratio"]
+        caption = "CPU time for each environment step, on one core."
+        return save_table("critic-cost", Table(caption, header, list(costs())))
+    out = given.out or ROOT / "results" / "critic-controls" / given.env / "SOAP"
+    path = out / f"seed{given.seed}.csv"
+    return soap(given.env, given.learning_rate, path, seed=given.seed, steps=given.steps)
 
 
 if __name__ == "__main__":

@@ -1,15 +1,13 @@
 import csv
 
-from benchmarks.record import save_curve
-from benchmarks.rl.critic_rivals import adam
+from benchmarks.rl.critic_rivals import soap
 from tests.helpers import SMALL_CRITIC
 from tests.tasks import TARGET
 
 
-def test_adam_on_the_same_critic_learns_and_leaves_a_curve(tmp_path):
-    settings = {"batch_size": 400, "env_kwargs": {"end_chance": 0}, **SMALL_CRITIC}
-    save_curve(adam(TARGET, 0, 3e-3, 4, **settings), 2400, tmp_path / "seed0.csv")
+def test_soap_on_the_same_critic_learns_and_leaves_a_curve(tmp_path):
+    settings = {"batch_size": 400, "steps": 3200, "env_kwargs": {"end_chance": 0}, **SMALL_CRITIC}
+    soap(TARGET, 1e-2, tmp_path / "seed0.csv", hidden_sizes=[8, 8], **settings)
     with (tmp_path / "seed0.csv").open() as file:
-        first, *_, last = csv.DictReader(file)
-    assert last["steps"] == "2400"
-    assert float(last["return"]) > 0.7 * float(first["return"])
+        first, *_, last = (float(row["Evaluation/AverageReturn"]) for row in csv.DictReader(file))
+    assert first < 0.7 * first < last

@@ -1,8 +1,9 @@
 from benchmarks.publish import pages
+from benchmarks.publish.published import published_figure, published_table
 from shsodm_garage.report.pooling import load_series
 from shsodm_garage.report.sections import sections
 from tests.helpers import ROOT
-from tests.report.runs import write_file, write_run
+from tests.report.runs import write_run
 
 
 def test_all_of_results_gives_the_published_numbers():
@@ -17,17 +18,12 @@ def test_all_of_results_gives_the_published_numbers():
         assert numbers(ours) == numbers(pages.runs(preset))
 
 
-def test_the_critics_figure_has_steps_and_cpu_time_for_each_task(tmp_path, monkeypatch):
-    monkeypatch.setattr(pages, "RESULTS", tmp_path)
-    for env in ("Hopper-v4", "Ant-v4"):
-        rivals, timed = tmp_path / "critic-rivals" / env, {"log": {"Time/CPU": 2}, "env": env}
-        write_run(tmp_path / "critic" / env, [1, 2], preset="critic", **timed)
-        for algo in ("shsodm", "ppo"):
-            write_run(rivals / algo, [1, 2], algo=algo, preset="tuned", **timed)
-        write_file(rivals / "SAC" / "seed0.csv", "steps,return,cpu_seconds\n200,1,9\n")
-    panels = [(axes.get_xlabel(), len(axes.lines)) for axes in pages.critic_figure().axes]
-    assert panels == [("Environment steps", 4), ("CPU seconds", 4)] * 2
-    assert {s.label for s in pages.runs("critic+critic-rivals@100 | sac as Theirs")} == {"Theirs"}
+def test_the_headline_has_steps_and_cpu_time_and_marks_what_is_published():
+    series = pages.runs(pages.HEADLINE)
+    panels = [(x.get_xlabel(), len(x.lines)) for x in published_figure(series).axes]
+    assert panels == [("Environment steps", 3)] * 4 + [("CPU seconds", 1)] * 4
+    labels = [row[1] for row in published_table(series).rows]
+    assert labels == ["SHSODM, critic", "SAC, published", "SimbaV2, published"] * 2
 
 
 def test_a_table_can_show_the_evaluations(tmp_path, monkeypatch):

@@ -1,0 +1,61 @@
+"""The critic preset beside the deterministic returns that others have published."""
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter
+
+from shsodm_garage.report import figures
+from shsodm_garage.report.formats import Table
+from shsodm_garage.report.series import Series
+from shsodm_garage.report.statistics import mean_over_seeds
+
+STEPS = (100_000, 300_000)
+# Means at those steps, from the results in github.com/dojeon-ai/SimbaV2 (Apache-2.0).
+RETURNS = {
+    "SAC": {
+        "HalfCheetah-v4": (6156, 8593),
+        "Walker2d-v4": (690, 2470),
+        "Humanoid-v4": (632, 3015),
+        "Hopper-v4": (1103, 2160),
+    },
+    "SimbaV2": {
+        "HalfCheetah-v4": (7328, 9892),
+        "Walker2d-v4": (3023, 5499),
+        "Humanoid-v4": (1329, 7012),
+        "Hopper-v4": (2821, 3502),
+    },
+}
+
+
+def published_table(series: list[Series]) -> Table:
+    """Ours is each seed's mean over the last tenth of those steps."""
+    rows = []
+    for place, steps in enumerate(STEPS):
+        cut = [Series([curve.until(steps) for curve in s.curves], s.label) for s in series]
+        ours = [mean_over_seeds(s.final_returns()) for s in cut]
+        cells = {series[0].label: [f"{mean:.0f} ± {std:.0f}" for mean, std, *_ in ours]}
+        for method, returns in RETURNS.items():
+            cells[f"{method}, published"] = [str(returns[s.task][place]) for s in series]
+        rows += [[f"{steps // 1000}k", name, *row] for name, row in cells.items()]
+    seeds = " or ".join(map(str, sorted({len(s.curves) for s in series})))
+    caption = f"Deterministic return, with our standard deviation over {seeds} seeds."
+    return Table(caption, ["Steps", "Method", *(s.task for s in series)], rows)
+
+
+def published_figure(series: list[Series]) -> Figure:
+    """Return against steps, with the published points, and against CPU time below."""
+    figure = Figure((9, 4.4), layout="constrained")
+    for s, panels in zip(series, figure.subplots(2, len(series), sharey="col").T, strict=True):
+        for axes, axis in zip(panels, ("steps", "cpu_seconds"), strict=True):
+            x, returns = s.profile(axis)
+            axes.plot(x, returns.mean(0), label=f"{s.label}: mean and range of seeds")
+            axes.fill_between(x, np.min(returns, 0), np.max(returns, 0), alpha=0.2, linewidth=0)
+            axes.set(xlabel=figures.AXES[axis], xlim=(0, 1.05 * x[-1]))
+            axes.xaxis.set_major_formatter(EngFormatter(sep="") if axis == "steps" else "{x:g}")
+            axes.grid()
+        for (method, points), marker in zip(RETURNS.items(), "sD", strict=True):
+            panels[0].plot(STEPS, points[s.task], marker, label=f"{method}, published")
+        panels[0].set_title(f"{s.task} (n = {len(s.curves)})")
+    figure.supylabel("Deterministic return", size="medium")
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
+    return figure
