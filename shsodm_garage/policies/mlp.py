@@ -175,7 +175,10 @@ class SquashedGaussianMLPPolicy(TwoHeadedGaussianMLPPolicy):
     def forward(self, observations: Tensor) -> tuple[Distribution, dict[str, Tensor]]:
         """Observations (N, O) to a distribution over actions (N, A)."""
         gaussian, infos = super().forward(observations)
-        return Squashed(gaussian) if self.squashes else gaussian, infos
+        if not self.squashes:
+            return gaussian, infos
+        # garage's deterministic rollouts act with this "mean".
+        return Squashed(gaussian), infos | {"mean": infos["mean"].tanh()}
 
 
 class CategoricalMLPPolicy(TorchPolicy):

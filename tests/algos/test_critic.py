@@ -25,6 +25,7 @@ from shsodm_garage import (
     SquashedGaussianMLPPolicy,
     UserError,
 )
+from shsodm_garage.estimators.critic import estimator
 from shsodm_garage.policies import TorchPolicy
 from shsodm_garage.runs import run
 from shsodm_garage.settings.config import CRITIC_CONFIGS
@@ -239,3 +240,24 @@ def test_sigma_goes_to_its_target(target):
     for epoch in range(12):
         algo.update(sampler.obtain_samples(epoch, 400))
     assert policy.log_std.mean().exp().item() == pytest.approx(target, rel=0.25)
+
+
+@pytest.mark.parametrize(
+    ("end_chance", "discount", "expected"), [(0, None, 0.99), (1e-3, None, 0.995), (1e-3, 0.9, 0.9)]
+)
+def test_gamma_follows_the_episodes_of_a_task_that_ends_them(
+    monkeypatch, end_chance, discount, expected
+):
+    monkeypatch.setattr(estimator, "LOOKAHEAD_RATE", 1)
+    env = GymnasiumEnv(lambda: Target(end_chance=end_chance), 3000)
+    policy = DiagonalGaussianMLPPolicy(env.spec, (8,))
+    options = SMALL_CRITIC | {"round_steps": 6000, "discount": discount}
+    algo = CriticSHSODM(env.spec, policy, None, **options)
+    algo.update(BatchedSampler(policy, env, seed=0).obtain_samples(0, 6000))
+    assert algo.discount == pytest.approx(expected)
+
+
+def test_garages_deterministic_action_is_squashed_too():
+    policy = SquashedGaussianMLPPolicy(GymnasiumEnv("Pendulum-v1").spec, ())
+    policy.network[0].bias.data.fill_(2)
+    assert policy.get_action(np.zeros(3, np.float32))[1]["mean"] == pytest.approx(np.tanh(2))

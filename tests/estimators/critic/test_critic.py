@@ -8,8 +8,9 @@ from garage import EnvSpec, EpisodeBatch, StepType
 from torch.nn import functional
 
 from shsodm_garage.estimators.critic import network
+from shsodm_garage.estimators.critic.actions import Box
 from shsodm_garage.estimators.critic.replay import Replay
-from shsodm_garage.estimators.critic.values import lambda_returns
+from shsodm_garage.estimators.critic.values import Critic, lambda_returns
 from shsodm_garage.optim import NotFiniteError
 
 CPU = torch.device("cpu")
@@ -147,3 +148,16 @@ def test_a_state_holds_while_rows_are_added_and_trimming_bounds_the_memory():
         assert kept == list(range(max(0, 40 * batch - 100), 40 * batch))
         sizes.add(len(replay._columns[0]))
     assert max(sizes) < 200
+
+
+def test_a_wary_value_is_lower_by_twice_the_networks_disagreement():
+    torch.manual_seed(0)
+    critic = Critic(2, Box(akro.Box(-1, 1, (1,)), CPU), (8,), CPU)
+    state, inputs = critic.state_dict() | {"std": 3.0}, (torch.randn(50, 2), torch.rand(50, 1))
+    average, latest = torch.randn(2, len(state["weights"]))
+    critic.load_state_dict(state | {"average": latest})
+    other = critic.values(*inputs)
+    critic.load_state_dict(state | {"average": average, "weights": latest})
+    gap = critic.values(*inputs) - other
+    exact = critic.values(*inputs) - 2 * (gap - gap.mean()).abs()
+    torch.testing.assert_close(critic.wary_values(*inputs), exact, atol=1e-3, rtol=0)
