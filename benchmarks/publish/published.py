@@ -5,10 +5,12 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
 from shsodm_garage.report import figures
+from shsodm_garage.report.data.curve import Axis
 from shsodm_garage.report.formats import Table
 from shsodm_garage.report.series import Series
 from shsodm_garage.report.statistics import mean_over_seeds
 
+AXES: tuple[Axis, ...] = ("steps", "cpu_seconds")
 STEPS = (100_000, 300_000)
 # Means at those steps, from the results in github.com/dojeon-ai/SimbaV2 (Apache-2.0).
 RETURNS = {
@@ -46,7 +48,7 @@ def published_figure(series: list[Series]) -> Figure:
     """Return against steps, with the published points, and against CPU time below."""
     figure = Figure((9, 4.4), layout="constrained")
     for s, panels in zip(series, figure.subplots(2, len(series), sharey="col").T, strict=True):
-        for axes, axis in zip(panels, ("steps", "cpu_seconds"), strict=True):
+        for axes, axis in zip(panels, AXES, strict=True):
             x, returns = s.profile(axis)
             axes.plot(x, returns.mean(0), label=f"{s.label}: mean and range of seeds")
             axes.fill_between(x, np.min(returns, 0), np.max(returns, 0), alpha=0.2, linewidth=0)

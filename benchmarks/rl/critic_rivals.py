@@ -63,7 +63,8 @@ class CriticSOAP(CriticSHSODM):
 
 def soap(env: str, learning_rate: float, path: Path, **settings: Any) -> None:
     """No config describes such a run, so only its curve is kept."""
-    rival, log = partial(CriticSOAP, learning_rate=learning_rate), []
+    rival = partial(CriticSOAP, learning_rate=learning_rate)
+    log: list[dict[str, Any]] = []
     with mock.patch.dict(build.CRITIC_ALGORITHMS, shsodm=rival), tempfile.TemporaryDirectory() as d:
         shsodm_garage.train(env, preset="critic", out=d, callback=log.append, **settings)
     columns = [STEPS, RETURN, DETERMINISTIC_RETURN, "Time/Direction"]

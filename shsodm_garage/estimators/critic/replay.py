@@ -54,7 +54,7 @@ class Replay:
         self.capacity: int = capacity
         self.origin: Tensor = torch.zeros(0, dtype=torch.float64)
         self._columns: list[np.ndarray] = []
-        self._end = 0  # Of the rows in use.
+        self._end: int = 0  # Of the rows in use.
 
     def __len__(self) -> int:
         return min(self._end, self.capacity)
