@@ -54,7 +54,7 @@ def examples(page):
 def test_a_page_opens_with_a_call_that_trains(tmp_path, monkeypatch, page):
     monkeypatch.chdir(tmp_path)
     names = {}
-    exec(examples(page)[0].replace("steps=3e5", "steps=1, batch_size=250"), names)
+    exec(examples(page)[0].replace("steps=3e5", "steps=1, batch_size=250, warmup_steps=0"), names)
     assert results(names["run"].path)[0]["Step/Accepted"] == "1"
 
 

@@ -22,11 +22,6 @@ from shsodm_garage.settings.resolve import validate
 from shsodm_garage.store.folder import PROGRESS, SNAPSHOT, Folder, RunFolder, new_run_path
 from shsodm_garage.store.snapshot import load_snapshot
 
-RETIRED = (
-    "this run began under the critic of version 0.1, and goes on from its policy, critic and "
-    "replay under today's method, which has no use for the settings under `retired`"
-)
-
 
 @dataclass(frozen=True)
 class Run:
@@ -75,6 +70,7 @@ def start(
     _check_caller(callback)
     if path is not None:
         RunFolder(Path(path)).check_unused()
+    _note_retired(config)
     with borrowed_process():
         parts = build_seeded(config, factory)  # First, so that a bad config leaves no folder.
         with closing_ours(parts.env, factory):
@@ -138,8 +134,7 @@ def resume(
                 saved.snapshot = snapshot
                 saved.check_spaces(parts.env, to_train=True)
                 saved.adapt(parts.env.spec.action_space)
-            if getattr(config, "retired", None):
-                warnings.warn(RETIRED, stacklevel=2)
+            _note_retired(config)
             trainer = RunTrainer(folder, config, parts, snapshot)
             del saved, snapshot  # A replay would be held twice.
             trainer.run(show_progress, callback)
@@ -153,6 +148,15 @@ def _check_no_snapshot_was_due(folder: RunFolder, config: BaseConfig) -> None:
         raise UserError(
             f"{folder.path} has no {SNAPSHOT}, so it cannot go on from where its {PROGRESS} ends: "
             "put the snapshot back, or train anew in another folder"
+        )
+
+
+def _note_retired(config: BaseConfig) -> None:
+    if retired := getattr(config, "retired", None):
+        warnings.warn(
+            "these settings are for the critic of version 0.1. The run goes on under today's "
+            f"method, in which {', '.join(retired)} have no effect",
+            stacklevel=3,
         )
 
 

@@ -42,7 +42,7 @@ def test_stored_folders_open_whole_and_go_on_training(tmp_path, name):
 def test_a_run_of_the_former_critic_goes_on_from_its_replay_and_says_so(tmp_path):
     path = shutil.copytree(ROOT / "tests/data/format-2/critic", tmp_path / "run")
     old = torch.load(path / "snapshot.pt")["algorithm"]["estimator"]["replay"]["columns"][0]
-    with pytest.warns(UserWarning, match="began under the critic of version 0.1"):
+    with pytest.warns(UserWarning, match="critic of version 0.1.*settle_steps have no effect"):
         run = shsodm_garage.resume(path, steps=80)
     new = torch.load(path / "snapshot.pt")["algorithm"]["estimator"]["replay"]["columns"][0]
     assert new[: len(old)].equal(old)
