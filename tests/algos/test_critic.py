@@ -10,6 +10,7 @@ from garage.experiment import SnapshotConfig
 from garage.sampler import LocalSampler
 from garage.torch.policies import GaussianMLPPolicy
 from gymnasium import spaces
+from gymnasium.wrappers import TransformReward
 from torch import nn
 from torch.distributions import Categorical
 
@@ -243,13 +244,11 @@ def test_sigma_goes_to_its_target(target):
 
 
 @pytest.mark.parametrize(
-    ("end_chance", "discount", "expected"), [(0, None, 0.99), (1e-3, None, 0.995), (1e-3, 0.9, 0.9)]
+    ("pay", "discount", "expected"), [(-5, None, 0.99), (5, None, 0.995), (5, 0.9, 0.9)]
 )
-def test_gamma_follows_the_episodes_of_a_task_that_ends_them(
-    monkeypatch, end_chance, discount, expected
-):
+def test_gamma_follows_the_episodes_where_an_ending_is_a_loss(monkeypatch, pay, discount, expected):
     monkeypatch.setattr(estimator, "LOOKAHEAD_RATE", 1)
-    env = GymnasiumEnv(lambda: Target(end_chance=end_chance), 3000)
+    env = GymnasiumEnv(lambda: TransformReward(Target(end_chance=1e-3), lambda _: pay), 3000)
     policy = DiagonalGaussianMLPPolicy(env.spec, (8,))
     options = SMALL_CRITIC | {"round_steps": 6000, "discount": discount}
     algo = CriticSHSODM(env.spec, policy, None, **options)

@@ -104,14 +104,17 @@ class CriticEstimator:
         self.replay, inputs = Replay(replay_size), int(env_spec.observation_space.flat_dim)
         self.critic = Critic(inputs, self.actions, critic_hidden_sizes, self._device)
         self.exploration = Exploration(target_std)
-        self.steps, self._largest_reward, self._doubt, self._can_end = 0, 0.0, 0.0, False
+        self.steps, self._largest_reward, self._doubt, self._can_fail = 0, 0.0, 0.0, False
 
     def add(self, episodes: EpisodeBatch) -> None:
         """Raises NotFiniteError, and keeps nothing, if the episodes hold a NaN or an infinity."""
         rows = self.replay.add(episodes)
         self.critic.normaliser.update(rows.offsets[rows.has_value])  # A last state may be wild.
         self.steps += len(episodes.rewards)
-        self._can_end |= not rows.has_value.all()
+        # An ending is a failure if it pays less than going on would. Otherwise it is a goal.
+        is_last = ~rows.has_value.roll(-1)
+        going_on = rows.rewards[rows.is_step & ~is_last].mean() / (1 - self.discount)
+        self._can_fail |= bool((rows.rewards[is_last] < going_on).any())
         self._largest_reward = max(self._largest_reward, float(np.abs(episodes.rewards).max()))
 
     @torch.no_grad()
@@ -166,7 +169,7 @@ class CriticEstimator:
             "exploration": asdict(self.exploration),
             "steps": self.steps,
             "discount": self.discount,
-            "can_end": self._can_end,
+            "can_fail": self._can_fail,
             "largest_reward": self._largest_reward,
         }
 
@@ -174,7 +177,7 @@ class CriticEstimator:
         self.critic.load_state_dict(state["critic"])
         self.replay.load_state_dict(state["replay"])
         self.exploration = replace(self.exploration, **state["exploration"])
-        self.discount, self._can_end = state["discount"], state["can_end"]
+        self.discount, self._can_fail = state["discount"], state["can_fail"]
         self.steps, self._largest_reward = state["steps"], state["largest_reward"]
 
     def _values_under(self, policy: nn.Module, offsets: Tensor, states: Tensor) -> Tensor:
@@ -186,11 +189,11 @@ class CriticEstimator:
         mean, log_std = outputs.chunk(2, 1)
         actions = self.actions.squash(mean + log_std.exp() * normal_like(mean))[0]
         # Hope does harm where a slip ends the episode. Elsewhere it makes the policy try things.
-        values = self.critic.wary_values if self._can_end else self.critic.values
+        values = self.critic.wary_values if self._can_fail else self.critic.values
         return values(states, actions)[:, 0]
 
     def _watch(self, rows: Rows) -> None:
-        if self._follows_episodes and self._can_end:
+        if self._follows_episodes and self._can_fail:
             # A policy that lasts much longer than it looks ahead would trade a fall for speed.
             lookahead = float(rows.times.double().mean().clamp(*LOOKAHEAD))
             self.discount += LOOKAHEAD_RATE * (1 - 1 / lookahead - self.discount)

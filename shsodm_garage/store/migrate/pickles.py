@@ -155,7 +155,7 @@ def _normalisers(state: State) -> State:
 
 
 def _estimator(state: State) -> State:
-    flags = {"_follows_episodes": False, "_can_end": False}
+    flags = {"_follows_episodes": False, "_can_fail": False}
     return state | flags | {"exploration": Exploration(TARGET_STD)}
 
 

@@ -35,7 +35,7 @@ def _critic(algorithm: State, discount: float) -> None:
     """The policy, the critic and the replay go on. The metric and α start anew."""
     old = algorithm["estimator"]
     old |= {"steps": old.pop("counts")[0], "largest_reward": old.pop("rewards")[1]}
-    old |= {"discount": discount, "can_end": False}
+    old |= {"discount": discount, "can_fail": False}
     old |= {"exploration": {}, "replay": unrolled(old["replay"])}
     algorithm |= {"fisher": [], "lead": None}
 
