@@ -24,7 +24,7 @@ def test_a_table_can_cut_its_runs_short():
     assert {series.end for series in runs("tuned+tuned-other@1e6")} == {500_000, 1_000_000}
 
 
-@pytest.mark.parametrize("name", ["paper", "tuned", "tuned-other", "critic"])
+@pytest.mark.parametrize("name", ["paper", "tuned", "tuned-other", "critic", "critic-other"])
 def test_published_runs_have_the_settings_that_ship(name):
     preset = name.partition("-")[0]
     for series in runs(name):
