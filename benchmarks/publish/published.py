@@ -7,6 +7,7 @@ from matplotlib.ticker import EngFormatter
 from shsodm_garage.report import figures
 from shsodm_garage.report.data.curve import Axis
 from shsodm_garage.report.formats import Table
+from shsodm_garage.report.labels import steps_text
 from shsodm_garage.report.series import Series
 from shsodm_garage.report.statistics import mean_over_seeds
 
@@ -38,7 +39,7 @@ def published_table(series: list[Series]) -> Table:
         cells = {series[0].label: [f"{mean:.0f} ± {std:.0f}" for mean, std, *_ in ours]}
         for method, returns in RETURNS.items():
             cells[f"{method}, published"] = [str(returns[s.task][place]) for s in series]
-        rows += [[f"{steps // 1000}k", name, *row] for name, row in cells.items()]
+        rows += [[steps_text(steps), name, *row] for name, row in cells.items()]
     seeds = " or ".join(map(str, sorted({len(s.curves) for s in series})))
     caption = f"Deterministic return, with our standard deviation over {seeds} seeds."
     return Table(caption, ["Steps", "Method", *(s.task for s in series)], rows)

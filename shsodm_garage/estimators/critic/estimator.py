@@ -26,9 +26,9 @@ from shsodm_garage.estimators.critic.losses import (
 from shsodm_garage.estimators.critic.outputs import policy_outputs
 from shsodm_garage.estimators.critic.replay import Replay, Rows
 from shsodm_garage.estimators.critic.values import (
-    CHUNK,
     Critic,
     CriticDivergedError,
+    in_chunks,
     lambda_returns,
 )
 from shsodm_garage.estimators.jacobians import AutogradJacobian, trainable
@@ -182,8 +182,8 @@ class CriticEstimator:
 
     def _values_under(self, policy: nn.Module, offsets: Tensor, states: Tensor) -> Tensor:
         """V: Q's mean over discrete actions, or Q at one draw from a Gaussian."""
-        chunks = self._observations(policy, offsets).split(CHUNK)
-        outputs = torch.cat([policy_outputs(policy, chunk, self.actions) for chunk in chunks])
+        observations = self._observations(policy, offsets)
+        outputs = in_chunks(lambda x: policy_outputs(policy, x, self.actions), observations)
         if not isinstance(self.actions, Box):
             return (self.critic.values(states) * outputs.exp()).sum(1).float()
         mean, log_std = outputs.chunk(2, 1)

@@ -18,7 +18,7 @@ from shsodm_garage.estimators.episodes import (
 
 LEAST_CAPACITY = 100
 RECENCY = 2  # A row's age is the replay's length times a uniform number to this power.
-# This share of the draws is weighted by that number to the power of a row's time in its episode.
+# The share of the draws that is weighted by OPENING_DECAY ** a row's time in its episode.
 # A cheetah that flips at once spends the episode on its back, and would forget how to run.
 OPENINGS, OPENING_DECAY = 0.4, 0.99
 RARE_OPENINGS = 0.1  # Under this mean weight they get less, or a few rows would take the share.

@@ -62,7 +62,7 @@ class Critic:
     def values(self, states: Tensor, actions: Tensor | None = None) -> Tensor:
         """Q of normalised states: (N, 1) at continuous actions, or (N, n) for the n choices."""
         network, count = self._average, self._n_values
-        outputs = _in_chunks(
+        outputs = in_chunks(
             lambda x: network.outputs(network.forward(x)[0], count), self._inputs(states, actions)
         )
         return self.mean + self.std * outputs
@@ -80,13 +80,13 @@ class Critic:
             gap = average - latest
             return average - WARINESS * (gap - gap.mean()).abs()
 
-        return self.mean + self.std * _in_chunks(wary, self._inputs(states, actions))
+        return self.mean + self.std * in_chunks(wary, self._inputs(states, actions))
 
     def slopes(self, states: Tensor, actions: Tensor) -> Tensor:
         """∇ₐQ (N, A), which is 0 along an action that is clipped."""
         box = self._actions
         assert isinstance(box, Box)
-        slopes = _in_chunks(
+        slopes = in_chunks(
             lambda x: self._average.slope(x, box.size), self._inputs(states, actions)
         )
         return slopes * (self.std * ACTION_GAIN / box.unit) * (box.clip(actions) == actions)
@@ -187,5 +187,5 @@ def lambda_returns(rows: Rows, values: Tensor, discount: float, trace: float) ->
     return torch.stack(returns[:0:-1])
 
 
-def _in_chunks(function: Callable[[Tensor], Tensor], inputs: Tensor) -> Tensor:
+def in_chunks(function: Callable[[Tensor], Tensor], inputs: Tensor) -> Tensor:
     return torch.cat([function(chunk) for chunk in inputs.split(CHUNK)])
