@@ -50,7 +50,7 @@ def main() -> None:
         resolve_device("cuda")
     except ValueError as error:
         sys.exit(str(error))
-    tests = [sys.executable, "-m", "pytest", "-q", "tests/algos/test_device.py"]
+    tests = [sys.executable, "-m", "pytest", "-q", "tests/test_cuda.py"]
     if subprocess.run(tests, cwd=ROOT).returncode:
         sys.exit("the device tests failed, so nothing was timed")
     machine.tune_process()

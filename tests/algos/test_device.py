@@ -1,4 +1,4 @@
-"""Device discipline, on a stand-in for a GPU and on a real one if there is one."""
+"""Device discipline, on a stand-in for a GPU. tests/test_cuda.py needs a real one."""
 
 import math
 
@@ -11,7 +11,7 @@ from torch.utils._pytree import tree_leaves, tree_map
 from benchmarks.speed import gpu
 from shsodm_garage.algos import critic
 from shsodm_garage.estimators.critic import values
-from shsodm_garage.optim import HSODM, homogeneous_step, read
+from shsodm_garage.optim import homogeneous_step, read
 from shsodm_garage.runs.build import build
 from tests.helpers import SMALL_CRITIC, tiny_config
 from tests.optim.test_homogeneous import CASES
@@ -141,29 +141,3 @@ def test_hard_case_stays_on_the_device():
         step = homogeneous_step(g.to(META), hessian.to(META).mv)
     assert step.direction.is_meta
     assert step.theta == pytest.approx(9)
-
-
-needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
-
-
-@needs_cuda
-@pytest.mark.parametrize("settings", SETTINGS)
-def test_cuda_update_follows_the_cpu(settings):
-    on_gpu, on_cpu = two_updates("cuda", **settings)[0], two_updates("cpu", **settings)[0]
-    torch.testing.assert_close(on_gpu, on_cpu, atol=1e-3, rtol=0)
-
-
-@needs_cuda
-@pytest.mark.parametrize("settings", CRITICS)
-def test_cuda_critic_follows_the_cpu(settings, monkeypatch):
-    on_gpu, on_cpu = (critic_updates(place, monkeypatch, **settings) for place in ("cuda", "cpu"))
-    torch.testing.assert_close(on_gpu, on_cpu, atol=1e-2, rtol=0)
-
-
-@needs_cuda
-def test_cuda_optimiser_leaves_a_saddle():
-    x = torch.zeros(9, device="cuda", requires_grad=True)
-    optimizer = HSODM([x])
-    for _ in range(15):
-        optimizer.step(lambda: x[1:].square().sum() + (x[0] ** 2 - 1) ** 2)
-    assert x[0].abs().item() == pytest.approx(1, abs=1e-4)
