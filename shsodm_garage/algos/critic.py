@@ -5,7 +5,7 @@ import copy
 import math
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from itertools import pairwise
 from typing import Any
 
@@ -108,19 +108,9 @@ class CriticAlgorithm(Algorithm):
 
     def update(self, episodes: EpisodeBatch) -> Row:
         """Replay the episodes, and take the rounds that they pay for. The row is the last one's."""
-        if self._epoch_start is None:
-            self._estimator.replay.trim()
-        began = time.perf_counter()
-        row = dict.fromkeys(self.COLUMNS, np.nan) | {"Step/Accepted": 0, "Time/Direction": 0.0}
-        try:
-            with nullcontext() if self._epoch_start else self._at_iterate():
-                row |= self._learn(episodes)
-        except NotFiniteError as error:
-            if self.last_fault is None or self._epoch_start is None:
-                logger.log(f"Step skipped and policy left as it was: {error}")
-            self.last_fault = str(error)
-        seconds = time.perf_counter() - began
-        return row | {"Step/Finite": int(self.last_fault is None), "Time/Update": seconds}
+        self._estimator.replay.trim()
+        with self._at_iterate():
+            return self._try_to_learn(episodes)
 
     def state_dict(self) -> dict[str, Any]:
         return self._epoch_start or {
@@ -143,7 +133,7 @@ class CriticAlgorithm(Algorithm):
         rows: list[Row] = []
 
         def learn(steps: EpisodeBatch) -> float:
-            rows.append(self.update(steps))
+            rows.append(self._try_to_learn(steps))
             return self._estimator.exploration.correlation
 
         self._estimator.replay.trim()
@@ -170,6 +160,18 @@ class CriticAlgorithm(Algorithm):
         finally:
             self._lead = read(parameters) - self._mean
             write(parameters, self._mean)
+
+    def _try_to_learn(self, episodes: EpisodeBatch) -> Row:
+        began = time.perf_counter()
+        row = dict.fromkeys(self.COLUMNS, np.nan) | {"Step/Accepted": 0, "Time/Direction": 0.0}
+        try:
+            row |= self._learn(episodes)
+        except NotFiniteError as error:
+            if self.last_fault is None:
+                logger.log(f"Step skipped and policy left as it was: {error}")
+            self.last_fault = str(error)
+        seconds = time.perf_counter() - began
+        return row | {"Step/Finite": int(self.last_fault is None), "Time/Update": seconds}
 
     def _learn(self, episodes: EpisodeBatch) -> Row:
         """On a copy, so that a fault in any round leaves the policy untouched."""

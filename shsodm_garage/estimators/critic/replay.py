@@ -37,6 +37,9 @@ class Rows(NamedTuple):
     times: Tensor  # (...), the steps of the episode before this row
 
 
+OFFSETS, _, _, IS_STEP, HAS_VALUE, TIMES = range(len(Rows._fields))
+
+
 class Replay:
     """The latest `capacity` rows, on the CPU.
 
@@ -80,8 +83,8 @@ class Replay:
             np.concatenate([np.arange(t, t + n + 1, dtype=np.int32) for t, n in spans]),
         ]
         # A task may end because its state is no longer finite. Such a row repeats the one before.
-        broken = np.flatnonzero(~columns[4] & ~np.isfinite(columns[0]).all(1))
-        columns[0][broken] = columns[0][broken - 1]
+        broken = np.flatnonzero(~columns[HAS_VALUE] & ~np.isfinite(columns[OFFSETS]).all(1))
+        columns[OFFSETS][broken] = columns[OFFSETS][broken - 1]
         for name, column in zip(("an observation", "an action", "a reward"), columns, strict=False):
             check_finite(name, torch.from_numpy(column))
         self._append(columns)
@@ -103,12 +106,12 @@ class Replay:
         places = self._draw(count) + np.arange(length)[:, None] - length // 2
         kept = places.clip(self._end - len(self), self._end - 1)
         columns = [column.take(kept, 0) for column in self._columns]
-        columns[3] &= places == kept
+        columns[IS_STEP] &= places == kept
         return Rows(*(torch.from_numpy(column).to(device) for column in columns))
 
     def sample_states(self, count: int, device: torch.device) -> Tensor:
         """The offsets (count, O) of states in which an action was taken."""
-        return torch.from_numpy(self._columns[0].take(self._draw(count), 0)).to(device)
+        return torch.from_numpy(self._columns[OFFSETS].take(self._draw(count), 0)).to(device)
 
     def observations(self, offsets: Tensor) -> Tensor:
         return offsets + self.origin.to(offsets.device) if self.origin.any() else offsets
@@ -132,8 +135,8 @@ class Replay:
         return [column[self._end - len(self) : self._end] for column in self._columns]
 
     def _append(self, columns: list[np.ndarray]) -> None:
-        end = self._end + len(columns[0])
-        if not self._columns or end > len(self._columns[0]):
+        end = self._end + len(columns[OFFSETS])
+        if not self._columns or end > len(self._columns[OFFSETS]):
             size = int(SLACK**2 * max(self.capacity, end))
             old = self._columns  # The system lends the new pages only as they are written.
             self._columns = [np.zeros((size, *new.shape[1:]), new.dtype) for new in columns]
@@ -146,7 +149,7 @@ class Replay:
     def _draw(self, count: int) -> np.ndarray:
         ages = (len(self) - 1) * torch.rand(CANDIDATES * count, dtype=torch.float64) ** RECENCY
         places = self._end - 1 - ages.long().numpy()
-        early = OPENING_DECAY ** self._columns[5][places]
+        early = OPENING_DECAY ** self._columns[TIMES][places]
         totals = np.cumsum(1 - OPENINGS + OPENINGS * early / max(early.mean(), RARE_OPENINGS))
         places = places[np.searchsorted(totals, (np.arange(count) + 0.5) * totals[-1] / count)]
-        return places - ~self._columns[3][places]  # The row before an end is a step.
+        return places - ~self._columns[IS_STEP][places]  # The row before an end is a step.
