@@ -30,6 +30,7 @@ def own_random_streams() -> Iterator[None]:
         yield
     finally:
         set_random_state(state)
+        cuda.manual_seed_all(torch.initial_seed())  # Until CUDA starts, it holds a seed alone.
         cuda.set_rng_state_all(gpu_states)
         deterministic.seed_, (cudnn.deterministic, cudnn.benchmark) = seed, flags
 

@@ -183,6 +183,14 @@ def test_a_version_1_run_can_be_started_from_and_has_no_best(tmp_path, capsys):
     assert "has no best policy" in capsys.readouterr().err
 
 
+def test_a_run_leaves_the_seed_that_cuda_will_start_from(tmp_path, monkeypatch):
+    seeds = []
+    monkeypatch.setattr(torch.cuda, "manual_seed_all", seeds.append)
+    torch.manual_seed(7)
+    train(TARGET, tmp_path, seed=5)
+    assert (5 in seeds, seeds[-1]) == (True, 7)
+
+
 def test_a_cpu_run_asks_nothing_of_a_gpu(tmp_path, monkeypatch):
     def old_driver(*arguments):
         raise RuntimeError("The NVIDIA driver on your system is too old")
