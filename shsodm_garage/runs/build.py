@@ -147,6 +147,7 @@ def make_algorithm(
     if config.uses_device:
         options["device"] = config.device
     if config.estimator == "critic":
+        options["is_trained"] = config.init_from is not None
         return CRITIC_ALGORITHMS[config.algo](env_spec, policy, sampler, **options)
     return ALGORITHMS[config.algo](env_spec, policy, baseline, sampler, **options)
 

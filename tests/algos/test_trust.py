@@ -14,10 +14,13 @@ from tests.helpers import SMALL_CRITIC, results
 from tests.tasks import Target
 
 
-class Ledge(gymnasium.Env):
-    """Pays 1 for each step, until an action strays. Near 0, none is better than another."""
+class Paid(gymnasium.Env):
+    """The action alone decides the reward, and whether the episode ends."""
 
     observation_space = action_space = spaces.Box(-1, 1, (1,))
+
+    def __init__(self, reward, ends=lambda action: False):
+        self.reward, self.ends = reward, ends
 
     def reset(self, *, seed=None, options=None):
         super().reset(seed=seed)
@@ -25,17 +28,23 @@ class Ledge(gymnasium.Env):
 
     def step(self, action):
         seen = self.np_random.uniform(-1, 1, 1).astype(np.float32)
-        return seen, 1.0, bool(abs(action[0]) > 0.15), False, {}
+        return seen, float(self.reward(action[0])), bool(self.ends(action[0])), False, {}
+
+
+def ledge():
+    """Pays 1 for each step, until an action strays. Near 0, none is better than another."""
+    return Paid(lambda a: 1, lambda a: abs(a) > 0.15)
 
 
 @pytest.mark.parametrize("is_safe", [True, False])
 def test_a_mastered_policy_is_safe_from_a_new_critic(tmp_path, monkeypatch, is_safe):
     if not is_safe:
         monkeypatch.setattr(estimator.CriticEstimator, "trust", lambda *_: 1.0)
-    settings = {"preset": "critic", "horizon": 20, "steps": 6000, "batch_size": 400}
+    settings = SMALL_CRITIC | {"preset": "critic", "horizon": 20, "batch_size": 400}
     settings |= {"init_std": 0.02, "hidden_sizes": [8], "warmup_steps": 2500}
-    shsodm_garage.train(Ledge, out=tmp_path, **SMALL_CRITIC | settings)
-    least = min(float(row["Evaluation/MinReturn"]) for row in results(tmp_path))
+    master = shsodm_garage.train(ledge, out=tmp_path / "a", steps=400, **settings)
+    shsodm_garage.train(ledge, out=tmp_path / "b", steps=6000, init_from=master, **settings)
+    least = min(float(row["Evaluation/MinReturn"]) for row in results(tmp_path / "b"))
     assert (least == 20) == is_safe
 
 
@@ -55,3 +64,28 @@ def test_the_warm_up_leaves_the_policy_the_same_function(tmp_path):
     small |= {"warmup_steps": 2500}
     warmed, seen = shsodm_garage.train(Target, out=tmp_path / "b", **small), torch.ones(1, 2)
     assert warmed.policy(seen)[0].mean.equal(source.policy(seen)[0].mean)
+
+
+def actions_after(task, out, **settings):
+    """A thousand of the trained policy's draws."""
+    settings |= {"preset": "critic", "horizon": 20, "steps": 4000, "batch_size": 400}
+    run = shsodm_garage.train(task, out=out, **SMALL_CRITIC | {"round_steps": 50} | settings)
+    return run.policy(torch.zeros(1000, 1))[0].sample()
+
+
+@pytest.mark.parametrize("constant", [0, 10, -100])
+def test_a_constant_in_the_reward_changes_only_the_values_level(tmp_path, constant):
+    actions = actions_after(lambda: Paid(lambda a: constant - (a - 0.5) ** 2), tmp_path)
+    assert actions.median() == pytest.approx(0.5, abs=0.15)
+    value = (constant - (actions - 0.5).square().mean()) / (1 - 0.99)
+    assert float(results(tmp_path)[-1]["Critic/MeanValue"]) == pytest.approx(value, abs=15)
+
+
+@pytest.mark.parametrize("reward", [0, -1])
+def test_a_task_that_pays_nothing_widens_a_narrow_policy(tmp_path, reward):
+    assert actions_after(lambda: Paid(lambda a: reward), tmp_path, init_std=0.05).std() > 0.35
+
+
+def test_a_goal_ends_the_search_though_it_pays_what_any_step_does(tmp_path):
+    actions = actions_after(lambda: Paid(lambda a: -1, lambda a: a > 0.5), tmp_path)
+    assert (actions > 0.5).float().mean() > 0.7

@@ -40,6 +40,7 @@ STRETCH = 16  # Consecutive steps that share one pass of the λ-return.
 # Trust is a half where Q's spread over the actions is this share of its error, or of its size.
 DOUBT, RESOLUTION = 0.05, 1e-3
 LOOKAHEAD, LOOKAHEAD_RATE = (100, 200), 0.02  # The range of 1 / (1 − γ), and a round's share in it.
+LEVEL_RATE = 0.5  # The share of the error in the values' level that a round removes.
 DIVERGED = 10  # A value this many times the most that the rewards could add up to.
 
 
@@ -51,7 +52,7 @@ class CriticEstimator:
         policy: The policy, which is only checked here.
         discount: γ, below 1. By default it follows how long the episodes last. The value of a
             state goes on past a time limit.
-        critic_lambda: λ of the critic's targets.
+        critic_lambda: λ of the critic's targets. Until an episode has failed, they take its cube.
         critic_hidden_sizes: The critic's hidden layers.
         critic_learning_rate: SOAP's.
         critic_updates: Minibatches in a round.
@@ -59,6 +60,7 @@ class CriticEstimator:
         replay_size: The most steps kept.
         step_states: Replayed states that g and the metric are averaged over.
         target_std: The geometric mean of σ that a Gaussian is held to, in halves of the interval.
+        is_trained: Whether the policy may be avoiding failures that the critic has not seen.
         device: Where the critic lives. Policies given to the methods must be there.
 
     Attributes:
@@ -80,6 +82,7 @@ class CriticEstimator:
         replay_size: int = 400_000,
         step_states: int = 1024,
         target_std: float = TARGET_STD,
+        is_trained: bool = True,
         device: str | torch.device = "cpu",
     ) -> None:
         check_fraction(discount=discount or 0, critic_lambda=critic_lambda)
@@ -103,7 +106,7 @@ class CriticEstimator:
                 self.actions.is_squashed = isinstance(trial(rows)[0], Squashed)
         self.replay, inputs = Replay(replay_size), int(env_spec.observation_space.flat_dim)
         self.critic = Critic(inputs, self.actions, critic_hidden_sizes, self._device)
-        self.exploration = Exploration(target_std)
+        self.exploration, self._is_trained = Exploration(target_std), is_trained
         self.steps, self._largest_reward, self._doubt, self._can_fail = 0, 0.0, 0.0, False
 
     def add(self, episodes: EpisodeBatch) -> None:
@@ -126,13 +129,15 @@ class CriticEstimator:
         states, values = self.critic.normaliser(rows.offsets), torch.zeros_like(rows.rewards)
         live = rows.has_value  # A policy need not make sense of a state in which the task ends.
         values[live] = self._values_under(policy, rows.offsets[live], states[live])
-        targets = lambda_returns(rows, values, self.discount, self._lambda)
+        targets = lambda_returns(rows, values, self.discount, self._trace)
         places = rows.is_step[:-1].flatten().nonzero()[:, 0]
         order = torch.cat([torch.randperm(len(places)) for _ in range(-(-size // len(places)))])
         minibatches = places[order[:size].to(self._device)].view(self._minibatches)
+        sample = [x[:-1].flatten(0, 1)[minibatches[-1]] for x in (states, rows.actions)]
+        if not self._can_fail:
+            targets = self._level(rows, targets, minibatches[-1], sample)
         error = self.critic.fit(rows, states, targets, minibatches, self._learning_rate)
-        self._doubt = math.hypot(DOUBT * error, RESOLUTION * self.critic.mean)
-        sample = (x[:-1].flatten(0, 1)[minibatches[-1]] for x in (states, rows.actions))
+        self._doubt = math.hypot(DOUBT * error, self._is_at_risk * RESOLUTION * self.critic.mean)
         self._check(self.critic.values(*sample))
         return {"Critic/MeanValue": self.critic.mean, "Critic/Error": error}
 
@@ -158,6 +163,8 @@ class CriticEstimator:
 
         A new critic sees a trained policy do well whatever its noise, and so says next to nothing.
         """
+        if self.exploration.wants_more_noise(here.loss) and not self._is_at_risk:
+            return 1.0
         signal = here.loss.spread
         return signal and 1 / (1 + min(self._doubt / signal, 1e9) ** 4)
 
@@ -170,6 +177,7 @@ class CriticEstimator:
             "steps": self.steps,
             "discount": self.discount,
             "can_fail": self._can_fail,
+            "is_trained": self._is_trained,
             "largest_reward": self._largest_reward,
         }
 
@@ -178,7 +186,34 @@ class CriticEstimator:
         self.replay.load_state_dict(state["replay"])
         self.exploration = replace(self.exploration, **state["exploration"])
         self.discount, self._can_fail = state["discount"], state["can_fail"]
+        self._is_trained = state.get("is_trained", True)
         self.steps, self._largest_reward = state["steps"], state["largest_reward"]
+
+    @property
+    def _is_at_risk(self) -> bool:
+        """Whether a wrong step could cost the policy its whole value."""
+        return self._can_fail or self._is_trained
+
+    @property
+    def _trace(self) -> float:
+        """A long trace sees a fall coming, but its stale actions hold the policy to an old gait."""
+        return self._lambda if self._can_fail else self._lambda**3
+
+    def _level(self, rows: Rows, targets: Tensor, places: Tensor, sample: list[Tensor]) -> Tensor:
+        """Raise all values by the constant that cancels their mean error, and the targets to match.
+
+        Bootstrapping finds that constant only over hundreds of rounds, and until then the error
+        hides what actions do. `sample` has the states and actions at `places`.
+        """
+        unpaid = rows._replace(rewards=torch.zeros_like(rows.rewards))
+        carried = lambda_returns(unpaid, unpaid.rewards + 1, self.discount, self._trace)
+        values = self.critic.values(*sample)
+        if not isinstance(self.actions, Box):
+            values = values.gather(1, self.actions.number(sample[1]))
+        error = (targets.flatten()[places] - values[:, 0]).mean()
+        rise = LEVEL_RATE * float(error / (1 - carried[rows.is_step[:-1]].mean()))
+        self.critic.mean += rise
+        return targets + rise * carried
 
     def _values_under(self, policy: nn.Module, offsets: Tensor, states: Tensor) -> Tensor:
         """V: Q's mean over discrete actions, or Q at one draw from a Gaussian."""
@@ -198,8 +233,8 @@ class CriticEstimator:
             lookahead = float(rows.times.double().mean().clamp(*LOOKAHEAD))
             self.discount += LOOKAHEAD_RATE * (1 - 1 / lookahead - self.discount)
         if isinstance(self.actions, Box):
-            actions = self.actions.clip(rows.actions[rows.is_step])
-            self.exploration.watch(actions, rows.rewards[rows.is_step])
+            paid = rows.is_step | ~rows.has_value  # After its end, an episode pays 0.
+            self.exploration.watch(self.actions.clip(rows.actions[paid]), rows.rewards[paid])
 
     def _observations(self, policy: nn.Module, offsets: Tensor) -> Tensor:
         return as_input(policy, self.replay.observations(offsets))

@@ -10,7 +10,7 @@ from shsodm_garage.estimators.critic.losses import CategoricalLoss, GaussianLoss
 
 ALPHA_RATE, ALPHA_RANGE = 0.03, (1e-3, 3.0)  # A round moves log α by this much at most.
 ENTROPY_SHARE = 0.25  # Of a uniform choice's, for discrete actions.
-SEARCH_STD, SEARCH_CORRELATION = 0.5, 0.9
+SEARCH_STD, SEARCH_CORRELATION = 0.45, 0.9  # A uniform action has the entropy of σ = 0.48.
 
 
 @dataclass
@@ -40,6 +40,11 @@ class Exploration:
             features = np.column_stack([actions.cpu().double().square(), np.ones(len(paid))])
             residuals = paid - features @ np.linalg.lstsq(features, paid)[0]
             self.is_searching = bool(abs(residuals).max() <= -1e-4 * paid.min())
+
+    def wants_more_noise(self, loss: GaussianLoss | CategoricalLoss) -> bool:
+        """Whether a search is too narrow. It has found nothing yet that a step could spoil."""
+        is_narrow = isinstance(loss, GaussianLoss) and loss.log_std < math.log(SEARCH_STD)
+        return self.is_searching and is_narrow
 
     def adapt(self, loss: GaussianLoss | CategoricalLoss, rate: float) -> None:
         """Raise α while the entropy is under its target, and lower it while it is over."""
