@@ -136,7 +136,8 @@ class CriticEstimator:
         sample = [x[:-1].flatten(0, 1)[minibatches[-1]] for x in (states, rows.actions)]
         if not self._can_fail:
             targets = self._level(rows, targets, minibatches[-1], sample)
-        error = self.critic.fit(rows, states, targets, minibatches, self._learning_rate)
+        rate = self._learning_rate
+        error = self.critic.fit(rows, states, targets, minibatches, rate, self._can_fail)
         self._doubt = math.hypot(DOUBT * error, self._is_at_risk * RESOLUTION * self.critic.mean)
         self._check(self.critic.values(*sample))
         return {"Critic/MeanValue": self.critic.mean, "Critic/Error": error}

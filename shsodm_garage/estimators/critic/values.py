@@ -18,6 +18,9 @@ MODEL_OUTPUTS = 48  # The most state coordinates whose change is predicted.
 # The weight of those predictions' loss beside the value's. It falls for states of more coordinates
 # than this, whose change would take up most of the network.
 MODEL_WEIGHT, SMALL_STATE = 0.5, 30
+# Their weight where episodes can fail, and that of predicting the value's error. Falls spread the
+# values so widely that a gait's detail is a tiny part of the loss, and is easily crowded out.
+FAINT_MODEL_WEIGHT, ERROR_WEIGHT = 0.02, 0.01
 WARINESS = 2  # A wary value is lower by this many times the gap between the two networks.
 AVERAGING = 0.05  # The share of the average that each update replaces.
 CHUNK = 1024  # States in one pass, so that its layers stay in the processor's cache.
@@ -33,7 +36,7 @@ class Critic:
     For continuous actions it reads the state and the clipped action, and its first output is the
     value. For discrete ones it reads the state, and has an output for each. Further outputs
     predict the reward and the change of state, which teaches the hidden layers what actions do
-    long before the values can.
+    long before the values can. The last output predicts the size of the value's error.
     """
 
     def __init__(
@@ -50,7 +53,7 @@ class Critic:
         )
         if isinstance(actions, Box):
             inputs, self._n_values = observation_size + actions.size, 1
-            outputs = 2 + min(observation_size, MODEL_OUTPUTS)
+            outputs = 3 + min(observation_size, MODEL_OUTPUTS)
         else:
             inputs, self._n_values, outputs = observation_size, actions.size, actions.size
         sizes = inputs, *hidden_sizes, outputs
@@ -92,7 +95,13 @@ class Critic:
         return slopes * (self.std * ACTION_GAIN / box.unit) * (box.clip(actions) == actions)
 
     def fit(
-        self, rows: Rows, states: Tensor, targets: Tensor, minibatches: Tensor, rate: float
+        self,
+        rows: Rows,
+        states: Tensor,
+        targets: Tensor,
+        minibatches: Tensor,
+        rate: float,
+        can_fail: bool = False,
     ) -> float:
         """One update a minibatch. Returns the last one's root-mean-square error in the values.
 
@@ -102,6 +111,7 @@ class Critic:
             targets: The values (T, B) to fit.
             minibatches: A row of places among those T × B steps for each update.
             rate: The learning rate.
+            can_fail: Whether some targets hang on a fall, and so are far noisier than the rest.
         """
         actions, targets = rows.actions[:-1].flatten(0, 1), targets.flatten()
         self._rescale(targets[minibatches])
@@ -115,24 +125,25 @@ class Critic:
             effects = torch.cat([changes, rows.rewards[:-1, :, None] / self.std], -1).flatten(0, 1)
             sample = effects[minibatches[:8].flatten()]
             effects = (effects - sample.mean(0)) / (sample.std(0, correction=0) + 1e-3)
-            goals = torch.cat([goals, effects.clamp_(-5, 5)], 1)
-            weight = MODEL_WEIGHT * min(1, SMALL_STATE / states.shape[-1])
+            goals = torch.cat([goals, effects.clamp_(-5, 5), torch.zeros_like(goals)], 1)
+            weight = FAINT_MODEL_WEIGHT if can_fail else MODEL_WEIGHT
+            weight *= min(1, SMALL_STATE / states.shape[-1])
             weights = torch.full_like(goals, weight / effects.shape[1])
-            weights[:, 0] = 1
+            weights[:, 0], weights[:, -1] = 1, can_fail * ERROR_WEIGHT
         weights *= 2 / minibatches.shape[1]
 
-        network = self._network
+        network, is_weighted = self._network, can_fail and isinstance(self._actions, Box)
         for places in minibatches:
             features, traces = network.forward(inputs.index_select(0, places))
             errors = network.outputs(features).sub_(goals.index_select(0, places))
-            network.backward(features, traces, errors.mul_(weights.index_select(0, places)))
+            shares = weights.index_select(0, places)
+            network.backward(features, traces, shares * (weigh(errors) if is_weighted else errors))
             self._optimizer.step(rate)
             network.refresh()
             self._average.weights.lerp_(network.weights, AVERAGING)
         self._average.refresh()
-        return (
-            self.std * float(errors[:, : self._n_values].norm()) * minibatches.shape[1] ** 0.5 / 2
-        )
+        error = float((shares * errors)[:, : self._n_values].norm())
+        return self.std * error * minibatches.shape[1] ** 0.5 / 2
 
     def state_dict(self) -> dict[str, Any]:
         return {
@@ -173,6 +184,21 @@ class Critic:
             matrix *= self.std / std
             bias.mul_(self.std / std).add_((self.mean - mean) / std)
         self.mean, self.std = mean, std
+
+
+def weigh(errors: Tensor) -> Tensor:
+    """The loss's slopes (N, outputs), with each value's error divided by its predicted size.
+
+    The first column is that error, and the last the logarithm of the size over the minibatch's
+    mean, which is fitted as a Laplace scale. A weight depends on the input alone, so the values
+    still tend to the targets' mean, where a robust loss would ignore a rare fall.
+    """
+    misses, log_sizes, slopes = errors[:, 0], errors[:, -1], errors.clone()
+    weights = log_sizes.clamp(-1, 20).neg_().exp_()  # No quiet state may take the whole minibatch.
+    sizes = misses.abs() / (misses.abs().mean() + 1e-12)
+    slopes[:, 0] *= weights / weights.mean()
+    slopes[:, -1] = (1 - sizes / log_sizes.clamp(-4, 4).exp()).clamp_(min=-8)
+    return slopes
 
 
 def lambda_returns(rows: Rows, values: Tensor, discount: float, trace: float) -> Tensor:
