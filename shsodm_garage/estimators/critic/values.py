@@ -18,9 +18,8 @@ MODEL_OUTPUTS = 48  # The most state coordinates whose change is predicted.
 # The weight of those predictions' loss beside the value's. It falls for states of more coordinates
 # than this, whose change would take up most of the network.
 MODEL_WEIGHT, SMALL_STATE = 0.5, 30
-# Their weight where episodes can fail, and that of predicting the value's error. Falls spread the
-# values so widely that a gait's detail is a tiny part of the loss, and is easily crowded out.
-FAINT_MODEL_WEIGHT, ERROR_WEIGHT = 0.02, 0.01
+ERROR_WEIGHT = 0.01  # Of predicting the size of the value's error.
+COARSE = 0.2  # Under this share of the values' spread, their error is a matter of detail.
 WARINESS = 2  # A wary value is lower by this many times the gap between the two networks.
 AVERAGING = 0.05  # The share of the average that each update replaces.
 CHUNK = 1024  # States in one pass, so that its layers stay in the processor's cache.
@@ -126,18 +125,17 @@ class Critic:
             sample = effects[minibatches[:8].flatten()]
             effects = (effects - sample.mean(0)) / (sample.std(0, correction=0) + 1e-3)
             goals = torch.cat([goals, effects.clamp_(-5, 5), torch.zeros_like(goals)], 1)
-            weight = FAINT_MODEL_WEIGHT if can_fail else MODEL_WEIGHT
-            weight *= min(1, SMALL_STATE / states.shape[-1])
+            weight = MODEL_WEIGHT * min(1, SMALL_STATE / states.shape[-1])
             weights = torch.full_like(goals, weight / effects.shape[1])
             weights[:, 0], weights[:, -1] = 1, can_fail * ERROR_WEIGHT
         weights *= 2 / minibatches.shape[1]
 
-        network, is_weighted = self._network, can_fail and isinstance(self._actions, Box)
+        network, is_sharp = self._network, can_fail and isinstance(self._actions, Box)
         for places in minibatches:
             features, traces = network.forward(inputs.index_select(0, places))
             errors = network.outputs(features).sub_(goals.index_select(0, places))
             shares = weights.index_select(0, places)
-            network.backward(features, traces, shares * (weigh(errors) if is_weighted else errors))
+            network.backward(features, traces, shares * (sharpen(errors) if is_sharp else errors))
             self._optimizer.step(rate)
             network.refresh()
             self._average.weights.lerp_(network.weights, AVERAGING)
@@ -186,18 +184,24 @@ class Critic:
         self.mean, self.std = mean, std
 
 
-def weigh(errors: Tensor) -> Tensor:
-    """The loss's slopes (N, outputs), with each value's error divided by its predicted size.
+def sharpen(errors: Tensor) -> Tensor:
+    """The loss's slopes (N, outputs), which turn to the values' detail as their error falls.
 
-    The first column is that error, and the last the logarithm of the size over the minibatch's
-    mean, which is fitted as a Laplace scale. A weight depends on the input alone, so the values
-    still tend to the targets' mean, where a robust loss would ignore a rare fall.
+    Falls spread the values so widely that a gait's detail is lost in the noise of their targets,
+    and in the other predictions. So those fade, and each value's error is divided by its predicted
+    size. A weight depends on the input alone, so the values still tend to the targets' mean, where
+    a robust loss would ignore a rare fall.
+
+    Args:
+        errors: The values' in the first column. The last has the logarithm of that size over the
+            minibatch's mean, which is fitted as a Laplace scale.
     """
-    misses, log_sizes, slopes = errors[:, 0], errors[:, -1], errors.clone()
-    weights = log_sizes.clamp(-1, 20).neg_().exp_()  # No quiet state may take the whole minibatch.
-    sizes = misses.abs() / (misses.abs().mean() + 1e-12)
-    slopes[:, 0] *= weights / weights.mean()
-    slopes[:, -1] = (1 - sizes / log_sizes.clamp(-4, 4).exp()).clamp_(min=-8)
+    misses, log_sizes = errors[:, 0], errors[:, -1]
+    coarseness = (misses.square().mean().sqrt() / COARSE).clamp(max=1) ** 3
+    weights = ((coarseness - 1) * log_sizes.clamp(-1, 1)).exp()
+    sizes, slopes = misses.abs() / (misses.abs().mean() + 1e-12), coarseness * errors
+    slopes[:, 0] = misses * weights / weights.mean()
+    slopes[:, -1] = (1 - sizes / log_sizes.clamp(-4, 4).exp()).clamp(min=-8)
     return slopes
 
 
