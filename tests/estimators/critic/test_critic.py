@@ -9,8 +9,8 @@ from torch.nn import functional
 
 from shsodm_garage.estimators.critic import network
 from shsodm_garage.estimators.critic.actions import Box
-from shsodm_garage.estimators.critic.replay import Replay
-from shsodm_garage.estimators.critic.values import Critic, lambda_returns
+from shsodm_garage.estimators.critic.replay import Replay, Rows
+from shsodm_garage.estimators.critic.values import Critic, lambda_returns, sharpen
 from shsodm_garage.optim import NotFiniteError
 
 CPU = torch.device("cpu")
@@ -161,3 +161,33 @@ def test_a_wary_value_is_lower_by_twice_the_networks_disagreement():
     gap = critic.values(*inputs) - other
     exact = critic.values(*inputs) - 2 * (gap - gap.mean()).abs()
     torch.testing.assert_close(critic.wary_values(*inputs), exact, atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize(("error", "coarseness"), [(0.1, 1 / 8), (0.5, 1)])
+def test_sharpening_gives_the_slopes_of_weighted_squares_and_a_likelihood(error, coarseness):
+    torch.manual_seed(0)
+    errors = torch.rand(40, 4, dtype=torch.float64) * 2 - 1
+    errors[:, 0] *= error / errors[:, 0].square().mean().sqrt()
+    misses, *effects, log_sizes = errors.requires_grad_().T
+    weights = log_sizes.detach().exp() ** (coarseness - 1)
+    squares = weights / weights.mean() * misses**2 + coarseness * sum(x**2 for x in effects)
+    seen = (misses / misses.abs().mean()).detach()
+    (squares / 2 - torch.distributions.Laplace(0, log_sizes.exp()).log_prob(seen)).sum().backward()
+    torch.testing.assert_close(sharpen(errors.detach()), errors.grad)
+
+
+def test_a_sharpened_critic_knows_where_falls_are_and_counts_their_whole_cost():
+    """Q = ±200, less 20 in the risky states, where one step in five falls and loses 100."""
+    torch.manual_seed(0)
+    critic = Critic(2, Box(akro.Box(-1, 1, (1,)), CPU), (32, 32), CPU)
+    for _ in range(40):
+        states, actions = torch.randn(2, 2048, 2).sign(), torch.rand(2, 2048, 1)
+        is_risky, safe = states[0, :, 0] < 0, 200 * states[0, :, 1]
+        targets = safe - 100 * (is_risky & (torch.rand(2048) < 0.2))
+        rows = Rows(states, actions, torch.zeros(2, 2048), None, None, None)
+        critic.fit(rows, states, targets, torch.arange(2048).view(16, -1), 3e-3, can_fail=True)
+    costs = safe - critic.values(states[0], actions[0])[:, 0]
+    assert costs[is_risky].mean() == pytest.approx(20, abs=3)  # Their median is 0.
+    features = critic._average.forward(critic._inputs(states[0], actions[0]))[0]
+    sizes = critic._average.outputs(features)[:, -1].exp()
+    assert sizes[is_risky].mean() > 5 * sizes[~is_risky].mean()
