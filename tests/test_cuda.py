@@ -90,7 +90,8 @@ def test_a_run_leaves_the_callers_seed_before_cuda_has_started(tmp_path, device)
     code = f"""
 import torch, shsodm_garage
 torch.manual_seed(7)
-shsodm_garage.train("Pendulum-v1", steps=200, batch_size=200, device={device!r}, out={str(tmp_path)!r})
+settings = dict(steps=200, batch_size=200, device={device!r}, out={str(tmp_path)!r})
+shsodm_garage.train("Pendulum-v1", **settings)
 print("seed", torch.cuda.initial_seed())
 """
     assert start("-c", code).communicate()[0].endswith("seed 7\n")
