@@ -13,6 +13,7 @@ from gymnasium import spaces
 import shsodm_garage
 from shsodm_garage import NormalisedLinearBaseline
 from shsodm_garage.cli import main
+from shsodm_garage.estimators.critic.network import split
 from shsodm_garage.policies import ObservationNormaliser
 from shsodm_garage.runs.build import make_env
 from shsodm_garage.store.migrate import snapshots
@@ -48,6 +49,19 @@ def test_a_run_of_the_former_critic_goes_on_from_its_replay_and_says_so(tmp_path
     assert new[: len(old)].equal(old)
     assert run.config.retired["settle_steps"] == 300_000
     assert results(path)[-1]["Step/Accepted"] == "1"
+
+
+def test_the_former_critic_keeps_its_outputs_and_gains_one():
+    state = torch.load(ROOT / "tests/data/format-2/critic/snapshot.pt")
+    critic = state["algorithm"]["estimator"]["critic"]
+    inputs, outputs = (len(critic["optimizer"]["sides"][i][0]) for i in (1, -2))
+    hidden = [inputs, *state["settings"]["critic_hidden_sizes"]]
+    old = split(critic["average"], [*hidden, outputs])
+    snapshots.convert(state, tiny_config())
+    new = split(critic["average"], [*hidden, outputs + 1])
+    torch.testing.assert_close([*new[:-1], tuple(x[:-1] for x in new[-1])], old, atol=0, rtol=0)
+    assert old[-1][0].any()
+    assert not any(x[-1].any() for x in new[-1])
 
 
 def test_a_ring_that_had_wrapped_is_put_in_order():

@@ -21,9 +21,16 @@ from shsodm_garage.envs.survey import Key, attributes, layers
 from shsodm_garage.envs.wrappers import read_moments
 from shsodm_garage.errors import UserError
 from shsodm_garage.estimators.critic import FactoredFisher
+from shsodm_garage.estimators.critic.actions import Box
 from shsodm_garage.estimators.critic.exploration import Exploration
+from shsodm_garage.estimators.critic.values import Critic
 from shsodm_garage.store.folder import GARAGE_SNAPSHOT, write_atomically
-from shsodm_garage.store.migrate.snapshots import State, convert_normalisers, unrolled
+from shsodm_garage.store.migrate.snapshots import (
+    State,
+    add_error_output,
+    convert_normalisers,
+    unrolled,
+)
 
 PACKAGE = "shsodm_garage."
 NOW_IN_ENVS = ("copying", "environment", "infos", "old_gym", "spaces")
@@ -154,12 +161,21 @@ def _normalisers(state: State) -> State:
     return state
 
 
+class _Critic(Critic):
+    def __setstate__(self, state: State) -> None:
+        _, actions, hidden_sizes, _ = self._arguments
+        if isinstance(actions, Box):
+            add_error_output(state, hidden_sizes[-1])
+        self.load_state_dict(state)
+        self.__class__ = Critic  # type: ignore[assignment]
+
+
 def _estimator(state: State) -> State:
-    flags = {"_follows_episodes": False, "_can_fail": False}
+    flags = {"_follows_episodes": False, "_can_fail": False, "_is_trained": True}
     return state | flags | {"exploration": Exploration(TARGET_STD)}
 
 
-REPLACED: State = {"_unpack": _unpack, "Snapshot": _Snapshot, "Edit": dict}
+REPLACED: State = {"_unpack": _unpack, "Snapshot": _Snapshot, "Edit": dict, "Critic": _Critic}
 CONVERT: dict[str, Callable[[State], State]] = {
     "GymnasiumEnv": _environment,
     "ActionMap": lambda state: {name.lstrip("_"): value for name, value in state.items()},

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch.nn.functional import pad
 
 from shsodm_garage.settings.config import BaseConfig
 from shsodm_garage.store.migrate import configs
@@ -16,6 +17,9 @@ def convert(state: State, config: BaseConfig) -> State:
     if "counts" in state["algorithm"].get("estimator", ()):
         state["settings"] = configs.convert(state["settings"])
         _critic(state["algorithm"], state["settings"]["discount"])
+        if state["spaces"]["action"].startswith("Box"):
+            width = state["settings"]["critic_hidden_sizes"][-1]
+            add_error_output(state["algorithm"]["estimator"]["critic"], width)
     if state.pop("format_version", None):
         return state
     # Format 2 went on with the parts of a format 1 run as they were, so the two can be mixed.
@@ -38,6 +42,16 @@ def _critic(algorithm: State, discount: float) -> None:
     old |= {"discount": discount, "can_fail": False}
     old |= {"exploration": {}, "replay": unrolled(old["replay"])}
     algorithm |= {"fisher": [], "lead": None}
+
+
+def add_error_output(critic: State, width: int) -> None:
+    """Format 2's critic of continuous actions lacked the last output, which starts at 0."""
+    optimizer = critic["optimizer"]
+    gram, basis = side = optimizer["sides"][-2]  # Along the outputs.
+    side[:] = pad(gram, (0, 1, 0, 1)), torch.block_diag(basis, basis.new_ones(1))
+    for holder, key in ((critic, "weights"), (critic, "average"), (optimizer, "moments")):
+        matrices, biases = holder[key].tensor_split([-len(gram)], -1)
+        holder[key] = torch.cat([pad(matrices, (0, width)), pad(biases, (0, 1))], -1)
 
 
 def unrolled(replay: State) -> State:
