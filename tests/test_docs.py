@@ -24,13 +24,18 @@ def test_a_table_can_cut_its_runs_short():
     assert {series.end for series in runs("tuned+tuned-other@1e6")} == {500_000, 1_000_000}
 
 
-@pytest.mark.parametrize("name", ["paper", "tuned", "tuned-other", "critic", "critic-other"])
+SUITE = {"horizon": 500, "wrappers": [{"RepeatAction": {"num_repeats": 2}}]}
+CRITIC_RUNS = ["critic", "critic-other", "critic-suite", "critic-unseen"]
+
+
+@pytest.mark.parametrize("name", ["paper", "tuned", "tuned-other", *CRITIC_RUNS])
 def test_published_runs_have_the_settings_that_ship(name):
     preset = name.partition("-")[0]
     for series in runs(name):
         ran = series.first.config
         control = {"hessian": "zero"} if getattr(ran, "hessian", None) == "zero" else {}
-        shipped = resolve(env=ran.env, algo=ran.algo, preset=preset, **control)
+        task = SUITE if "dm_control" in ran.env else {}
+        shipped = resolve(env=ran.env, algo=ran.algo, preset=preset, **control, **task)
         assert ran.learning_settings() == shipped.learning_settings()
         assert [curve.config.seed for curve in series.curves] == list(range(len(series.curves)))
 

@@ -14,7 +14,7 @@ from pathlib import Path
 from benchmarks.publish.claims import claims_table, spread_table
 from benchmarks.publish.controls import ablation_table, controls_table
 from benchmarks.publish.episodes import episodes_table
-from benchmarks.publish.published import published_table
+from benchmarks.publish.published import published_table, suite_table
 from benchmarks.publish.searches import tuning_table
 from benchmarks.record import ROOT, load_table
 from shsodm_garage.report import tables
@@ -43,6 +43,7 @@ SUMMARIES: dict[str, Callable[[list[Series]], Table]] = {
     "controls": controls_table,
     "episodes": episodes_table,
     "published": published_table,
+    "suite": suite_table,
     "tuning": tuning_table,
 }
 CURVES = {

@@ -28,6 +28,40 @@ RETURNS = {
         "Hopper-v4": (2821, 3502),
     },
 }
+# SAC's and SimbaV2's on other tasks at 300,000 frames, from the same results.
+OTHER_RETURNS = {
+    "walker-walk-v0": (870, 970),
+    "finger-spin-v0": (754, 854),
+    "cheetah-run-v0": (413, 860),
+    "cartpole-swingup-v0": (870, 880),
+    "Ant-v4": (3533, 6200),
+    "ball_in_cup-catch-v0": (977, 979),
+    "finger-turn_hard-v0": (357, 815),
+    "quadruped-run-v0": (42, 890),
+    "hopper-hop-v0": (117, 177),
+}
+
+
+def suite_table(series: list[Series]) -> Table:
+    rows, shares = [], []
+    for s in series:
+        task, returns = s.task.rpartition("/")[2], s.final_returns()
+        published = OTHER_RETURNS[task]
+        shares.append(returns.mean() / published[1])
+        seeds = ", ".join(f"{each:.0f}" for each in returns)
+        rows.append(
+            [task, seeds, f"{returns.mean():.0f}", *map(str, published), f"{shares[-1]:.2f}"]
+        )
+    caption = f"Deterministic return at 300k frames. The mean share is {np.mean(shares):.2f}."
+    header = [
+        "Task",
+        "Our seeds",
+        "Mean",
+        "SAC, published",
+        "SimbaV2, published",
+        "Share of SimbaV2",
+    ]
+    return Table(caption, header, rows)
 
 
 def published_table(series: list[Series]) -> Table:
