@@ -33,7 +33,8 @@ from shsodm_garage.store.folder import RETURN, STEPS
 from shsodm_garage.store.outputs import csv_lines
 from shsodm_garage.store.progress import DETERMINISTIC_RETURN
 
-SOAP_STEPS, SOAP_SHARE = 4, 0.25  # In a round, each on this share of `step_states`.
+# Steps in a round, each on this share of `step_states`. Together they take as long as SHSODM's one.
+SOAP_STEPS, SOAP_SHARE = 6, 0.25
 SAC_STEPS, COST_EPOCHS = 500, 5
 
 
