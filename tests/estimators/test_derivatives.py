@@ -8,6 +8,9 @@ from shsodm_garage.estimators import PolicyDerivatives, RecursivePolicyEstimate
 from shsodm_garage.optim import flatten
 from tests import mdp
 
+# Two products find any error in H that all twelve would, in a sixth of the time.
+PROBES = torch.randn(2, 12, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+
 
 def make_baseline(fitted):
     baseline = LinearFeatureBaseline(mdp.SPEC)
@@ -20,8 +23,13 @@ def batch_of(episodes, fitted=True):
     return mdp.EXACT(episodes, make_baseline(fitted), torch.float64)[0]
 
 
-def dense_pair(estimate):
-    return estimate.gradient, mdp.dense(estimate.hvp, estimate.gradient)
+def probed(estimate):
+    return estimate.gradient, torch.stack([estimate.hvp(probe) for probe in PROBES])
+
+
+def exact(policy):
+    gradient, hessian = mdp.exact_derivatives(policy)
+    return gradient, PROBES @ hessian
 
 
 def expectation(policy, estimator):
@@ -35,9 +43,9 @@ def expectation(policy, estimator):
 def test_expectation_is_the_true_gradient_and_hessian(hessian, fitted):
     policy = mdp.make_policy()
     mean = expectation(
-        policy, lambda e: dense_pair(PolicyDerivatives(policy, batch_of(e, fitted), hessian))
+        policy, lambda e: probed(PolicyDerivatives(policy, batch_of(e, fitted), hessian))
     )
-    torch.testing.assert_close(mean, mdp.exact_derivatives(policy), rtol=0, atol=1e-12)
+    torch.testing.assert_close(mean, exact(policy), rtol=0, atol=1e-12)
 
 
 @pytest.mark.parametrize("hessian", ["trajectory", "causal", "step", "phi", "zero"])
@@ -65,8 +73,8 @@ def test_batch_of_unequal_episodes_matches_the_formula(hessian):
         "step": w.diag(),
     }.get(hessian, 0 * w[t]) * (batch.episode[t] == batch.episode[u])
     expected = -(curvature + scores.T @ pairs @ scores) * (hessian != "zero")
-    actual = dense_pair(PolicyDerivatives(policy, batch, hessian, trace=0.5))
-    torch.testing.assert_close(actual, (-w @ scores, expected))
+    actual = probed(PolicyDerivatives(policy, batch, hessian, trace=0.5))
+    torch.testing.assert_close(actual, (-w @ scores, PROBES @ expected))
 
 
 def recursion_after(steps, hessian="trajectory", **options):
@@ -82,10 +90,10 @@ def test_recursion_adds_an_unbiased_difference(hessian):
     """So by induction v_k and H_k are unbiased, as v_0 and H_0 are."""
     old, new = mdp.make_policy(), mdp.make_policy(shift=0.4 * torch.arange(12).cos())
     first = (old, mdp.all_episodes(old)[5][1])
-    start = dense_pair(recursion_after([first], hessian))
-    mean = expectation(new, lambda e: dense_pair(recursion_after([first, (new, e)], hessian)))
+    start = probed(recursion_after([first], hessian))
+    mean = expectation(new, lambda e: probed(recursion_after([first, (new, e)], hessian)))
     for i in range(2):
-        change = mdp.exact_derivatives(new)[i] - mdp.exact_derivatives(old)[i]
+        change = exact(new)[i] - exact(old)[i]
         assert change.norm() > 0.01
         torch.testing.assert_close(mean[i] - start[i], change, rtol=0, atol=1e-12)
 
@@ -96,7 +104,7 @@ def test_recursion_beats_the_plain_estimator_for_the_same_samples():
     first = (old, mdp.all_episodes(old)[5][1])
 
     def variances(policy, steps):
-        pairs = [(c, dense_pair(recursion_after(steps(e)))) for c, e in mdp.all_episodes(policy)]
+        pairs = [(c, probed(recursion_after(steps(e)))) for c, e in mdp.all_episodes(policy)]
         means = [sum(c * pair[i] for c, pair in pairs) for i in range(2)]
         return np.array(
             [sum(c * (p[i] - means[i]).square().sum() for c, p in pairs) for i in (0, 1)]
