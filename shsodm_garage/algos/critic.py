@@ -32,7 +32,6 @@ from shsodm_garage.policies.copying import copy_of
 from shsodm_garage.policies.normaliser import keep_statistics
 from shsodm_garage.sampling import BatchedSampler, Learner
 
-FEW_DIMENSIONS = 6  # With fewer, the KL divergence gets its share of `radius`.
 HESSIAN_SHARE = 0.25  # H and the KL divergence get so many states of their own, for each of g's.
 AVERAGING = 0.05  # The share of the policy that each round's iterate replaces.
 RAMP = 2  # After the warm-up, the step's length grows from 0 over this many times its steps.
@@ -48,7 +47,7 @@ class CriticAlgorithm(Algorithm):
         sampler: Any garage `Sampler`. With `BatchedSampler`, rounds come in mid-episode.
         round_steps: Environment steps for each round. Fewer cost time and save samples.
         warmup_steps: Steps before the policy first moves. Give a trained policy 20,000.
-        radius: The bound on a step's mean KL divergence, with six action dimensions or more.
+        radius: The bound on a step's mean KL divergence.
         hessian: "critic", or "zero" as a control.
         fisher_damping: Added to each Kronecker factor's diagonal, as a share of its mean.
         device: Where the critic lives and the steps are found. The policy stays on the CPU for
@@ -202,8 +201,7 @@ class CriticAlgorithm(Algorithm):
             "Policy/Entropy": here.loss.entropy,
             "Critic/Trust": trust,
         }
-        share = min(1, self._estimator.actions.dimensions / FEW_DIMENSIONS)
-        if not (max_kl := trust * share * self._radius) * norm:
+        if not (max_kl := trust * self._radius) * norm:
             return row
         # The step fits the states that g is taken on, and moves them thrice as far as others.
         other = self._estimator.derivatives(policy, HESSIAN_SHARE)

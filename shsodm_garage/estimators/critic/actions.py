@@ -30,7 +30,6 @@ class Box:
         )
         is_finite = (torch.maximum(low.abs(), high.abs()) < float(UNBOUNDED)) & (low < high)
         self.size, self.low, self.high = len(low), low.to(device), high.to(device)
-        self.dimensions = self.size
         self.centre = torch.where(is_finite, (low + high) / 2, 0).to(device)
         self.unit = torch.where(is_finite, (high - low) / 2, 1).to(device)
 
@@ -49,7 +48,7 @@ class Choices:
 
     def __init__(self, space: Any, device: torch.device) -> None:
         sizes = [int(n) for n in np.ravel(space.n if hasattr(space, "n") else space.nvec)]
-        self.size, self.dimensions = math.prod(sizes), len(sizes)
+        self.size = math.prod(sizes)
         if self.size > MAX_CHOICES:
             raise ValueError(
                 f"the critic gives each action a value of its own, and {self.size:,} actions are "
