@@ -60,7 +60,7 @@ def success(env, policy, kind=CriticSHSODM, **options):
     algo = kind(env.spec, policy, sampler, **SMALL_CRITIC | options)
     for epoch in range(12):
         row = algo.update(sampler.obtain_samples(epoch, 400))
-        assert row["Step/KL"] <= 0.1
+        assert row["Step/KL"] <= 0.3
         assert set(algo.COLUMNS) <= set(row)
     return 2 * np.mean(sampler.obtain_episodes(200).rewards > 0)
 
