@@ -1,4 +1,4 @@
-env: Pendulum-v1
+env: Walker2d-v4
 env_kwargs: {}
 wrappers: []
 algo: shsodm
@@ -6,7 +6,7 @@ estimator: critic
 preset: critic
 purpose: returns
 seed: 2
-steps: 50000
+steps: 300000
 batch_size: 2000
 horizon: null
 n_envs: 4
