@@ -7,7 +7,7 @@ import numpy as np
 from benchmarks.rl.ablation import STEPS, TASKS, VARIANTS
 from shsodm_garage.report.comparisons import REACH_SHARE
 from shsodm_garage.report.formats import Table
-from shsodm_garage.report.series import Series, row_labels, tasks
+from shsodm_garage.report.series import Series, row_labels, shown_return, tasks
 from shsodm_garage.report.statistics import (
     Results,
     first_crossing,
@@ -31,7 +31,7 @@ def controls_table(series: list[Series]) -> Table:
         method = [by_label[labels[0]][env] for env in row]
         ratio = MISSING if label == labels[0] else _ratio(method, list(row.values()))
         rows.append([label, *(_cell(row[env]) if env in row else MISSING for env in envs), ratio])
-    return Table(_caption(ends.pop()), ["Policy step", *envs, "Ratio of steps"], rows)
+    return Table(_caption(ends.pop(), series), ["Policy step", *envs, "Ratio of steps"], rows)
 
 
 def ablation_table(everything: list[Series]) -> Table:
@@ -44,7 +44,7 @@ def ablation_table(everything: list[Series]) -> Table:
         [name, *map(_cell, row), _ratio(row, found["None"]) if VARIANTS[name] else MISSING]
         for name, row in found.items()
     ]
-    return Table(_caption(STEPS), ["Change", *TASKS, "Ratio of steps"], rows)
+    return Table(_caption(STEPS, everything), ["Change", *TASKS, "Ratio of steps"], rows)
 
 
 def steps_ratio(ours: Results, theirs: Results) -> float:
@@ -70,8 +70,9 @@ def _cell(series: Series) -> str:
     return f"{interval_text(mean_over_seeds(series.final_returns()))}, n={len(series.curves)}"
 
 
-def _caption(steps: int) -> str:
-    return f"Final training return at {steps:,} steps, with 95% bootstrap intervals over seeds."
+def _caption(steps: int, series: list[Series]) -> str:
+    shown = shown_return(series)
+    return f"Final {shown} at {steps:,} steps, with 95% bootstrap intervals over seeds."
 
 
 def _find(everything: list[Series], wanted: BaseConfig) -> Series:

@@ -176,10 +176,12 @@ class CriticAlgorithm(Algorithm):
         """On a copy, so that a fault in any round leaves the policy untouched."""
         estimator, policy = self._estimator, copy_of(self.policy).to(self._device)
         before, parameters, row = estimator.steps, trainable(policy), Row({"Time/Direction": 0.0})
-        estimator.add(episodes)
+        mean = self._mean
+        if estimator.add(episodes) and self._ramp < 1:
+            # Only falls teach a new critic where they lie, and they must not reach the mean.
+            write(parameters, mean.to(self._device))
         update_normalisers(policy, as_input(policy, flat_observations(episodes)))
         keep_statistics(self.policy, policy, before)
-        mean = self._mean
         for done in range(before // self._round_steps, estimator.steps // self._round_steps):
             row |= estimator.fit(policy)
             fitted, self.last_fault = time.perf_counter(), None
@@ -216,8 +218,13 @@ class CriticAlgorithm(Algorithm):
 
     def _trust(self, here: CriticDerivatives) -> float:
         """The share of `radius` to use. A new critic is sure of slopes that it has not tested."""
+        return self._ramp**2 * self._estimator.trust(here)
+
+    @property
+    def _ramp(self) -> float:
+        """0 as the warm-up ends, and at most 1."""
         age = self._estimator.steps / self._warmup_steps - 1 if self._warmup_steps else RAMP
-        return min(1, age / RAMP) ** 2 * self._estimator.trust(here)
+        return min(1, age / RAMP)
 
     def _solve_in_factored_metric(
         self, here: CriticDerivatives, other: CriticDerivatives, max_kl: float

@@ -48,6 +48,22 @@ def test_a_mastered_policy_is_safe_from_a_new_critic(tmp_path, monkeypatch, is_s
     assert (least == 20) == is_safe
 
 
+@pytest.mark.parametrize("retreats", [True, False])
+def test_an_iterate_that_falls_does_not_take_the_saved_policy_along(
+    tmp_path, monkeypatch, retreats
+):
+    def slope():  # Up to a ledge, which the critic cannot foresee.
+        return Paid(lambda a: 1 + 3 * a, lambda a: a > 0.5)
+
+    if not retreats:
+        monkeypatch.setattr(estimator.Replay, "mean_time", lambda _: 0)
+    settings = SMALL_CRITIC | {"preset": "critic", "horizon": 20, "batch_size": 200}
+    settings |= {"init_std": 0.05, "hidden_sizes": [8], "warmup_steps": 1500, "round_steps": 25}
+    master = shsodm_garage.train(slope, out=tmp_path / "a", steps=400, **settings)
+    run = shsodm_garage.train(slope, out=tmp_path / "b", steps=3400, init_from=master, **settings)
+    assert (shsodm_garage.evaluate(run, slope, deterministic=True).mean() > 15) == retreats
+
+
 def test_the_normaliser_learns_only_of_features_that_were_constant():
     trained = ObservationNormaliser(2)
     trained.update(torch.tensor([[0.0, 5], [2, 5]]))

@@ -109,16 +109,21 @@ class CriticEstimator:
         self.exploration, self._is_trained = Exploration(target_std), is_trained
         self.steps, self._largest_reward, self._doubt, self._can_fail = 0, 0.0, 0.0, False
 
-    def add(self, episodes: EpisodeBatch) -> None:
-        """Raises NotFiniteError, and keeps nothing, if the episodes hold a NaN or an infinity."""
+    def add(self, episodes: EpisodeBatch) -> bool:
+        """Returns whether a trained policy has failed early: before the replay's mean time.
+
+        Raises NotFiniteError, and keeps nothing, if the episodes hold a NaN or an infinity.
+        """
         rows = self.replay.add(episodes)
         self.critic.normaliser.update(rows.offsets[rows.has_value])  # A last state may be wild.
         self.steps += len(episodes.rewards)
         # An ending is a failure if it pays less than going on would. Otherwise it is a goal.
         is_last = ~rows.has_value.roll(-1)
         going_on = rows.rewards[rows.is_step & ~is_last].mean() / (1 - self.discount)
-        self._can_fail |= bool((rows.rewards[is_last] < going_on).any())
+        failures = rows.times[is_last & (rows.rewards < going_on)].tolist()
+        self._can_fail |= bool(failures)
         self._largest_reward = max(self._largest_reward, float(np.abs(episodes.rewards).max()))
+        return bool(self._is_trained and failures and min(failures) < self.replay.mean_time())
 
     @torch.no_grad()
     def fit(self, policy: nn.Module) -> dict[str, float]:

@@ -113,6 +113,10 @@ class Replay:
         """The offsets (count, O) of states in which an action was taken."""
         return torch.from_numpy(self._columns[OFFSETS].take(self._draw(count), 0)).to(device)
 
+    def mean_time(self) -> float:
+        """Of the rows, in their episodes."""
+        return float(self._kept()[TIMES].mean())
+
     def observations(self, offsets: Tensor) -> Tensor:
         return offsets + self.origin.to(offsets.device) if self.origin.any() else offsets
 
