@@ -114,7 +114,7 @@ def main() -> None:
     add("env")
     add("--seed", type=int, default=0)
     add("--steps", type=float, default=1e5)
-    add("--learning-rate", type=float, default=6e-3)
+    add("--learning-rate", type=float, default=9e-3)
     add("--out", type=Path, help="default: results/critic-controls/ENV/SOAP")
     given = parser.parse_args()
     machine.tune_process()
