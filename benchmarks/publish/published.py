@@ -12,20 +12,20 @@ from shsodm_garage.report.series import Series
 from shsodm_garage.report.statistics import mean_over_seeds
 
 AXES: tuple[Axis, ...] = ("steps", "cpu_seconds")
-STEPS = (100_000, 300_000)
+STEPS = (100_000, 300_000, 1_000_000)
 # Means at those steps, from the results in github.com/dojeon-ai/SimbaV2 (Apache-2.0).
 RETURNS = {
     "SAC": {
-        "HalfCheetah-v4": (6156, 8593),
-        "Walker2d-v4": (690, 2470),
-        "Humanoid-v4": (632, 3015),
-        "Hopper-v4": (1103, 2160),
+        "HalfCheetah-v4": (6156, 8593, 11321),
+        "Walker2d-v4": (690, 2470, 4536),
+        "Humanoid-v4": (632, 3015, 4826),
+        "Hopper-v4": (1103, 2160, 2787),
     },
     "SimbaV2": {
-        "HalfCheetah-v4": (7328, 9892),
-        "Walker2d-v4": (3023, 5499),
-        "Humanoid-v4": (1329, 7012),
-        "Hopper-v4": (2821, 3502),
+        "HalfCheetah-v4": (7328, 9892, 12022),
+        "Walker2d-v4": (3023, 5499, 6938),
+        "Humanoid-v4": (1329, 7012, 10546),
+        "Hopper-v4": (2821, 3502, 4054),
     },
 }
 # SAC's and SimbaV2's on other tasks at 300,000 frames, from the same results.
@@ -68,15 +68,21 @@ def published_table(series: list[Series]) -> Table:
     """Ours is each seed's mean over the last tenth of those steps."""
     rows = []
     for place, steps in enumerate(STEPS):
-        cut = [Series([curve.until(steps) for curve in s.curves], s.label) for s in series]
-        ours = [mean_over_seeds(s.final_returns()) for s in cut]
-        cells = {series[0].label: [f"{mean:.0f} ± {std:.0f}" for mean, std, *_ in ours]}
+        cells = {series[0].label: [_return_at(s, steps) for s in series]}
         for method, returns in RETURNS.items():
             cells[f"{method}, published"] = [str(returns[s.task][place]) for s in series]
         rows += [[steps_text(steps), name, *row] for name, row in cells.items()]
     seeds = " or ".join(map(str, sorted({len(s.curves) for s in series})))
     caption = f"Deterministic return, with our standard deviation over {seeds} seeds."
     return Table(caption, ["Steps", "Method", *(s.task for s in series)], rows)
+
+
+def _return_at(series: Series, steps: int) -> str:
+    if series.end < steps:
+        return "–"
+    cut = Series([curve.until(steps) for curve in series.curves], series.label)
+    mean, std, *_ = mean_over_seeds(cut.final_returns())
+    return f"{mean:.0f} ± {std:.0f}"
 
 
 def published_figure(series: list[Series]) -> Figure:
