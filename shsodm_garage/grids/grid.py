@@ -29,10 +29,10 @@ SCRN_DESCENT = {
 }
 
 # Rough one-core microseconds for each environment step: sampling, and then the update.
-# They follow the times in results/paper, where every core had a run.
+# They follow the times in results/, where every core had a run.
 SAMPLING_COST = {"HalfCheetah-v4": 35, "Hopper-v4": 90, "Walker2d-v4": 130, "Humanoid-v4": 430}
 UPDATE_COST = {"shsodm": 18, "scrn": 18, "trpo": 45, "vpg": 5, "ppo": 250}
-CRITIC_COST = {"linear": 0, "mlp": 30, "critic": 300}
+CRITIC_COST = {"linear": 0, "mlp": 30, "critic": 700}
 
 
 class Cell(NamedTuple):
