@@ -65,7 +65,6 @@ def suite_table(series: list[Series]) -> Table:
 
 
 def published_table(series: list[Series]) -> Table:
-    """Ours is each seed's mean over the last tenth of those steps."""
     rows = []
     for place, steps in enumerate(STEPS):
         cells = {series[0].label: [_return_at(s, steps) for s in series]}
@@ -73,7 +72,7 @@ def published_table(series: list[Series]) -> Table:
             cells[f"{method}, published"] = [str(returns[s.task][place]) for s in series]
         rows += [[steps_text(steps), name, *row] for name, row in cells.items()]
     seeds = " or ".join(map(str, sorted({len(s.curves) for s in series})))
-    caption = f"Deterministic return, with our standard deviation over {seeds} seeds."
+    caption = f"Deterministic return. Ours: the last tenth of the steps, ± std of {seeds} seeds."
     return Table(caption, ["Steps", "Method", *(s.task for s in series)], rows)
 
 
