@@ -6,7 +6,7 @@ estimator: critic
 preset: critic
 purpose: returns
 seed: 2
-steps: 300000
+steps: 1000000
 batch_size: 2000
 horizon: null
 n_envs: 4
