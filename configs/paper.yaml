@@ -10,10 +10,10 @@ all:
 
 second-order: {hessian: step, norm: kl, radius: 0.08, fisher_damping: 1, fisher_steps: 30}
 shsodm: {lanczos_steps: 2}
-scrn: {rho: 3, lipschitz: 0.1}
+scrn: {rho: 1, lipschitz: 0.1}
 # The recursion gains only after short steps.
 vr-shsodm: &short {radius: 0.01, fisher_damping: 0.01, fisher_steps: 10}
-vr-scrn: *short
+vr-scrn: {<<: *short, rho: 3}
 
 tasks:
   HalfCheetah-v4:
