@@ -1,4 +1,4 @@
-env: Walker2d-v4
+env: HalfCheetah-v4
 env_kwargs: {}
 wrappers: []
 algo: scrn
@@ -42,6 +42,6 @@ trace: 1.0
 fisher_steps: 30
 fisher_stride: 4
 fisher_damping: 1.0
-rho: 1.0
+rho: 3.0
 lipschitz: 0.1
 inner_steps: 100
