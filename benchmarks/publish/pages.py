@@ -51,7 +51,7 @@ CURVES = {
     "paper": (
         "paper+paper-printed | shsodm hessian=step as SHSODM"
         " | shsodm hessian=trajectory as SHSODM, printed"
-        " | scrn hessian=trajectory as SCRN, printed | trpo | vpg"
+        " | scrn hessian=step as SCRN | trpo | vpg"
     ),
 }
 HEADLINE = "critic | shsodm as SHSODM, critic | y=deterministic"
