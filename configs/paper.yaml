@@ -13,7 +13,7 @@ shsodm: {lanczos_steps: 2}
 scrn: {rho: 1, lipschitz: 0.1}
 # The recursion gains only after short steps.
 vr-shsodm: &short {radius: 0.01, fisher_damping: 0.01, fisher_steps: 10}
-vr-scrn: {<<: *short, rho: 3}
+vr-scrn: {<<: *short, rho: 3}  # SCRN's rho was searched only at the longer radius.
 
 tasks:
   HalfCheetah-v4:
