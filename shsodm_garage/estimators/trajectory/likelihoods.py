@@ -1,16 +1,15 @@
 """What the estimators need from a policy, and how autograd supplies it for any policy."""
 
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Protocol
 
 import torch
 from torch import Tensor, nn
 from torch.distributions import Categorical, Distribution, Independent, Normal, kl_divergence
-from torch.nn.attention import SDPBackend, sdpa_kernel
-from torch.overrides import TorchFunctionMode
 
 from shsodm_garage.estimators.jacobians import AutogradJacobian, trainable
 from shsodm_garage.optim import Operator, pull_back
+from shsodm_garage.optim.kernels import twice_differentiable
 
 
 class Likelihood(Protocol):
@@ -38,24 +37,8 @@ def mean_entropy(distribution: Distribution, actions: Tensor) -> float:
             return -float(distribution.log_prob(actions).mean())
 
 
-class _UnfusedWeightNorm(TorchFunctionMode):
-    """torch's fused kernel treats ‖v‖ as a constant in second derivatives, which are then wrong."""
-
-    def __torch_function__(
-        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
-    ) -> Any:
-        if function is torch._weight_norm:
-            return _weight_norm(*args, **kwargs or {})
-        return function(*args, **kwargs or {})
-
-
-def _weight_norm(v: Tensor, g: Tensor, dim: int = 0) -> Tensor:
-    return v * (g / torch.norm_except_dim(v, 2, dim))
-
-
 def _distribution(policy: nn.Module, observations: Tensor) -> Distribution:
-    # Fused attention has no second derivative at all.
-    with _UnfusedWeightNorm(), sdpa_kernel(SDPBackend.MATH):
+    with twice_differentiable():
         return policy(observations)[0]
 
 

@@ -1,0 +1,39 @@
+"""Keeps torch from the fused kernels whose second derivatives are missing or wrong."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor
+from torch.nn.attention import SDPBackend, sdpa_kernel
+from torch.overrides import TorchFunctionMode
+
+RECURRENT = (torch.lstm, torch.gru, torch.rnn_tanh, torch.rnn_relu)
+
+
+@contextmanager
+def twice_differentiable() -> Iterator[None]:
+    """A forward pass made within this has exact second derivatives."""
+    with _Unfused(), sdpa_kernel(SDPBackend.MATH):  # Fused attention has none.
+        yield
+
+
+class _Unfused(TorchFunctionMode):
+    def __torch_function__(
+        self,
+        function: Callable[..., object],
+        types: object,
+        args: tuple[object, ...] = (),
+        kwargs: dict[str, object] | None = None,
+    ) -> object:
+        if function is torch._weight_norm:
+            function = _weight_norm
+        if function in RECURRENT:  # cuDNN's have no second derivative. Its convolutions do.
+            with torch.backends.cudnn.flags(enabled=False):
+                return function(*args, **kwargs or {})
+        return function(*args, **kwargs or {})
+
+
+def _weight_norm(v: Tensor, g: Tensor, dim: int = 0) -> Tensor:
+    """The fused kernel treats ‖v‖ as a constant in second derivatives."""
+    return v * (g / torch.norm_except_dim(v, 2, dim))
