@@ -17,13 +17,12 @@ all:
   bootstrap: true
 
 second-order:
-  hessian: step
-  norm: kl
+  fisher_steps: 10
   radius: 0.03
   fisher_stride: 2
   fisher_damping: 0.2
 
-scrn: {rho: 4, lipschitz: 0.1}
+scrn: {rho: 4}
 vr-shsodm: &short {radius: 0.01}
 vr-scrn: *short
 trpo: {max_kl: 0.03, fisher_damping: 0.2}

@@ -4,4 +4,4 @@ import math
 
 HIDDEN_GAIN = math.sqrt(2)
 STEPS_BEFORE = "shsodm/steps_before"  # The episode info that places a piece in its episode.
-TARGET_STD = 0.2
+EPISODE_NUMBER = "shsodm/number"  # The episode info that joins the pieces of one episode.

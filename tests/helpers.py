@@ -16,7 +16,7 @@ TINY = {"env": TARGET, "steps": 1000, "batch_size": 200, "hidden_sizes": [8], "d
 SMALL_CRITIC = {
     "critic_hidden_sizes": (32, 32),
     "critic_learning_rate": 1e-2,
-    "critic_updates": 15,
+    "critic_updates": 8,
     "critic_minibatch_size": 64,
     "round_steps": 100,
     "warmup_steps": 0,
@@ -36,9 +36,10 @@ def results(path):
 
 def start(*arguments, **options):
     """Python with these arguments, in a process that can import the tests' tasks."""
+    paths = [str(ROOT), *filter(None, [os.environ.get("PYTHONPATH")])]
     return subprocess.Popen(
         [sys.executable, *map(str, arguments)],
-        env={**os.environ, "PYTHONPATH": str(ROOT)},
+        env={**os.environ, "PYTHONPATH": os.pathsep.join(paths)},
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,
         text=True,

@@ -18,7 +18,7 @@ START = np.array([0.7, 0.3])
 REWARDS = np.array([[1.0, -0.5], [0.2, 2.0]])  # By state and action.
 MOVES = np.array([[[0.6, 0.3, 0.1], [0.1, 0.5, 0.4]], [[0.5, 0.5, 0.0], [0.2, 0.2, 0.6]]])
 FEATURES = np.array([[1.0, 0], [0, 1], [0, 0]])
-EXACT = AdvantageEstimator(DISCOUNT, gae_lambda=1, center_adv=False, discount_weights=True)
+EXACT = AdvantageEstimator(discount=DISCOUNT, gae_lambda=1, center_adv=False, discount_weights=True)
 
 
 def make_policy(seed=0, shift=None):

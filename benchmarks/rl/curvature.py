@@ -74,7 +74,9 @@ def main() -> None:
     env = GymnasiumEnv(LinearQuadratic(), HORIZON)
     policy = partly_trained(env)
     sampler, baseline = BatchedSampler(policy, env, seed=0), LinearFeatureBaseline(env.spec)
-    exact = AdvantageEstimator(DISCOUNT, gae_lambda=1, center_adv=False, discount_weights=True)
+    exact = AdvantageEstimator(
+        discount=DISCOUNT, gae_lambda=1, center_adv=False, discount_weights=True
+    )
     baseline.fit(exact(sampler.obtain_samples(0, BATCH), baseline)[1])
     batches = [
         exact(sampler.obtain_samples(0, BATCH), baseline, torch.float64)[0] for _ in range(REPEATS)

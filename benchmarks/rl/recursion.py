@@ -38,7 +38,7 @@ def squared_errors(seed: int, **settings: Any) -> tuple[float, float]:
     baseline.fit(algorithm._advantages(sampler.obtain_samples(0, RESTART), baseline)[1])
     algorithm.update(sampler.obtain_samples(0, RESTART))
     errors = []
-    for _ in range(algorithm._schedule.period - 1):
+    for _ in range(algorithm.settings.period - 1):
         exact = torch.autograd.functional.jacobian(expected_cost, read(list(policy.parameters())))
         algorithm.update(sampler.obtain_samples(0, BETWEEN))
         plain = PolicyDerivatives(*algorithm._recursion.history[-1]).gradient

@@ -1,11 +1,10 @@
-"""garage RLAlgorithms that join the estimators to the subsolvers."""
+"""garage RLAlgorithms that take an estimator's model through an update."""
 
 from shsodm_garage.algos.adapters import PPO, TRPO, VPG
-from shsodm_garage.algos.critic import CriticSCRN, CriticSHSODM
-from shsodm_garage.algos.loop import Algorithm, Row
+from shsodm_garage.algos.critic import CriticAlgorithm, CriticSCRN, CriticSHSODM
+from shsodm_garage.algos.loop import Algorithm
 from shsodm_garage.algos.on_policy import OnPolicyAlgorithm
-from shsodm_garage.algos.scrn import SCRN
-from shsodm_garage.algos.shsodm import SHSODM
+from shsodm_garage.algos.second_order import SCRN, SHSODM, SecondOrderAlgorithm
 from shsodm_garage.algos.variance_reduced import VRSCRN, VRSHSODM
 
 __all__ = [
@@ -17,8 +16,9 @@ __all__ = [
     "VRSCRN",
     "VRSHSODM",
     "Algorithm",
+    "CriticAlgorithm",
     "CriticSCRN",
     "CriticSHSODM",
     "OnPolicyAlgorithm",
-    "Row",
+    "SecondOrderAlgorithm",
 ]

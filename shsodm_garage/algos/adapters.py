@@ -5,6 +5,7 @@ because garage's divide by the variance instead of the standard deviation, and l
 padding leak into GAE.
 """
 
+import abc
 import copy
 import time
 from typing import Any
@@ -17,37 +18,57 @@ from garage.torch import algos
 from garage.torch.optimizers import ConjugateGradientOptimizer, OptimizerWrapper
 from garage.torch.policies.stochastic_policy import StochasticPolicy
 from torch import Tensor
-from torch.nn.attention import SDPBackend, sdpa_kernel
 
-from shsodm_garage.algos.on_policy import OnPolicyAlgorithm, Row
-from shsodm_garage.algos.parts import check_policy, check_second_derivatives
-from shsodm_garage.checks import NotFiniteError, check_count, check_finite, check_positive
+from shsodm_garage.algos.on_policy import OnPolicyAlgorithm
+from shsodm_garage.algos.parts import check_second_derivatives
+from shsodm_garage.checks import NotFiniteError, check_finite
 from shsodm_garage.estimators import Batch
 from shsodm_garage.estimators.trajectory.likelihoods import mean_entropy
+from shsodm_garage.hyperparameters import PPOSettings, TRPOSettings, VPGSettings
 from shsodm_garage.optim import read
+from shsodm_garage.optim.kernels import twice_differentiable
+from shsodm_garage.updates.contract import Row
+
+
+class CPUAdam(torch.optim.Adam):
+    """torch's asks for a GPU's stream at each step, which starts CUDA. Forks then cannot use it."""
+
+    def _accelerator_graph_capture_health_check(self) -> None:
+        pass
+
+    _cuda_graph_capture_health_check = _accelerator_graph_capture_health_check  # Its former name.
 
 
 class GarageAdapter(OnPolicyAlgorithm):
     """Runs a garage algorithm's policy update, on the CPU, with advantages from a `Baseline`."""
 
-    _gae_lambda: float
-
-    def _adapt(
-        self, arguments: tuple[Any, ...], advantage_options: dict[str, Any], **garage_options: Any
+    def __init__(
+        self,
+        env_spec: EnvSpec,
+        policy: StochasticPolicy,
+        baseline: Baseline,
+        sampler: Sampler,
+        **settings: object,
     ) -> None:
-        env_spec, policy, _, sampler = arguments
-        check_policy(policy, env_spec)  # Before garage copies it.
-        # garage's value function and its optimiser go unused; it only needs them to exist.
-        unused = OptimizerWrapper(torch.optim.Adam, policy)
+        super().__init__(env_spec, policy, baseline, sampler, **settings)
         super(OnPolicyAlgorithm, self).__init__(
-            env_spec, policy, None, sampler, vf_optimizer=unused, **garage_options
+            env_spec,
+            policy,
+            None,  # garage's value function and its optimiser go unused, but that must exist.
+            sampler,
+            vf_optimizer=OptimizerWrapper(CPUAdam, policy),
+            discount=self.settings.discount,
+            gae_lambda=self.settings.gae_lambda,
+            **self._garage_options(env_spec),
         )
-        advantage_options = {"gae_lambda": self._gae_lambda, **advantage_options}
-        OnPolicyAlgorithm.__init__(self, *arguments, **advantage_options)
-        self._discount, self._gae_lambda = self._advantages.discount, self._advantages.gae_lambda
+
+    @abc.abstractmethod
+    def _garage_options(self, env_spec: EnvSpec) -> dict[str, object]:
+        """The arguments of garage's constructor that are this algorithm's own."""
 
     def _update_policy(self, batch: Batch) -> Row:
-        observations, advantages = batch.observations, batch.weights * len(batch.weights)
+        observations = batch.observations
+        advantages = batch.weights * len(batch.weights)
         self._old_policy.load_state_dict(self.policy.state_dict())
         optimizer_state = copy.deepcopy(self._optimizer_state())
         began = time.perf_counter()
@@ -66,7 +87,8 @@ class GarageAdapter(OnPolicyAlgorithm):
         seconds = time.perf_counter() - began  # What follows is only for the log.
         self.policy.zero_grad()
         with torch.no_grad():
-            before, after = self._old_policy(observations)[0], self.policy(observations)[0]
+            before = self._old_policy(observations)[0]
+            after = self.policy(observations)[0]
             step = read(list(self.policy.parameters())) - read(list(self._old_policy.parameters()))
             return {
                 "Time/Direction": seconds,
@@ -93,70 +115,48 @@ class GarageAdapter(OnPolicyAlgorithm):
 
 
 class VPG(GarageAdapter, algos.VPG):
-    """garage's VPG: one Adam step a batch, with λ = 1."""
+    """garage's VPG: one Adam step a batch, at `learning_rate`, with λ = 1."""
 
-    def __init__(
-        self,
-        env_spec: EnvSpec,
-        policy: StochasticPolicy,
-        baseline: Baseline,
-        sampler: Sampler,
-        *,
-        learning_rate: float = 1e-3,
-        **advantage_options: Any,
-    ) -> None:
-        check_positive(learning_rate=learning_rate)
-        adam = OptimizerWrapper((torch.optim.Adam, {"lr": learning_rate}), policy)
-        self._adapt((env_spec, policy, baseline, sampler), advantage_options, policy_optimizer=adam)
+    SETTINGS = VPGSettings
+    settings: VPGSettings
+
+    def _garage_options(self, env_spec: EnvSpec) -> dict[str, object]:
+        adam = CPUAdam, {"lr": self.settings.learning_rate}
+        return {"policy_optimizer": OptimizerWrapper(adam, self.policy)}
 
 
 class TRPO(GarageAdapter, algos.TRPO):
-    """garage's TRPO: ten conjugate-gradient steps and a line search within `max_kl`, λ = 0.98."""
+    """garage's TRPO: ten conjugate-gradient steps and a line search within `max_kl`, λ = 0.98.
 
-    def __init__(
-        self,
-        env_spec: EnvSpec,
-        policy: StochasticPolicy,
-        baseline: Baseline,
-        sampler: Sampler,
-        *,
-        max_kl: float = 0.01,
-        fisher_damping: float = 1e-5,
-        **advantage_options: Any,
-    ) -> None:
-        check_positive(max_kl=max_kl, fisher_damping=fisher_damping)
-        options = {"max_constraint_value": max_kl, "hvp_reg_coeff": fisher_damping}
-        cg = OptimizerWrapper((ConjugateGradientOptimizer, options), policy)
-        self._adapt((env_spec, policy, baseline, sampler), advantage_options, policy_optimizer=cg)
-        check_second_derivatives(policy, env_spec)
+    `fisher_damping` is added to the Fisher matrix's diagonal.
+    """
+
+    SETTINGS = TRPOSettings
+    settings: TRPOSettings
+
+    def _garage_options(self, env_spec: EnvSpec) -> dict[str, object]:
+        check_second_derivatives(self.policy, env_spec)
+        ours = self.settings
+        options = {"max_constraint_value": ours.max_kl, "hvp_reg_coeff": ours.fisher_damping}
+        optimizer = OptimizerWrapper((ConjugateGradientOptimizer, options), self.policy)
+        return {"policy_optimizer": optimizer}
 
     def _compute_kl_constraint(self, obs: Tensor) -> Tensor:
-        with sdpa_kernel(SDPBackend.MATH):  # Fused attention has no second derivative.
+        with twice_differentiable():
             return super()._compute_kl_constraint(obs)
 
 
 class PPO(GarageAdapter, algos.PPO):
-    """garage's PPO: Adam on minibatches of the clipped surrogate, with λ = 0.97."""
+    """garage's PPO: Adam on minibatches of the clipped surrogate, with λ = 0.97.
 
-    def __init__(
-        self,
-        env_spec: EnvSpec,
-        policy: StochasticPolicy,
-        baseline: Baseline,
-        sampler: Sampler,
-        *,
-        clip_range: float = 0.2,
-        learning_rate: float = 2.5e-4,
-        epochs: int = 10,
-        minibatch_size: int = 64,
-        **advantage_options: Any,
-    ) -> None:
-        check_positive(clip_range=clip_range, learning_rate=learning_rate)
-        check_count(epochs=epochs, minibatch_size=minibatch_size)
-        adam = (torch.optim.Adam, {"lr": learning_rate})
-        self._adapt(
-            (env_spec, policy, baseline, sampler),
-            advantage_options,
-            policy_optimizer=OptimizerWrapper(adam, policy, epochs, minibatch_size),
-            lr_clip_range=clip_range,
-        )
+    Its settings are `clip_range`, `learning_rate`, `epochs` and `minibatch_size`.
+    """
+
+    SETTINGS = PPOSettings
+    settings: PPOSettings
+
+    def _garage_options(self, env_spec: EnvSpec) -> dict[str, object]:
+        ours = self.settings
+        adam = CPUAdam, {"lr": ours.learning_rate}
+        optimizer = OptimizerWrapper(adam, self.policy, ours.epochs, ours.minibatch_size)
+        return {"policy_optimizer": optimizer, "lr_clip_range": ours.clip_range}

@@ -6,9 +6,10 @@ import warnings
 import torch
 from torch import nn
 
-# Parameters. An update of a smaller network is a long chain of small operations, each of which
-# would wait for a GPU. This is an estimate, which `python -m benchmarks.speed.gpu` can check.
-GPU_PAYS_FROM = 500_000
+# The sizes, in parameters, from which `auto` takes a GPU. They ignore the budget, so that a run
+# which is extended stays where it was. docs/reference/settings.md has the measurements.
+POLICY_ON_GPU = 20_000  # On trajectories. A hundred updates then repay the start of CUDA.
+CRITIC_ON_GPU = 70_000  # Of the larger of the policy and one critic.
 
 
 def policy_size(policy: nn.Module) -> int:
@@ -16,22 +17,26 @@ def policy_size(policy: nn.Module) -> int:
     return sum(parameter.numel() for parameter in policy.parameters())
 
 
-def resolve_device(device: str | torch.device, size: int = 0) -> torch.device:
-    """`auto`, `cpu`, `cuda` or `cuda:N` as a device that works here.
-
-    `auto` is a GPU only for a network of `size` parameters that is large enough to gain from one.
-    """
+def resolve_device(device: str | torch.device, gpu_pays: bool = False) -> torch.device:
+    """`auto`, `cpu`, `cuda` or `cuda:N` as a device that works here."""
     if isinstance(device, torch.device) and device.type != "cuda":
         return device
     if not re.fullmatch(r"auto|cpu|cuda(:\d+)?", str(device)):
         raise ValueError(f"device must be auto, cpu, cuda or cuda:N, not {device!r}")
-    if device == "cpu" or (device == "auto" and size < GPU_PAYS_FROM):
+    if device == "cpu" or (device == "auto" and not gpu_pays):
         return torch.device("cpu")
-    index = int(str(device).partition(":")[2] or 0)
+    current = torch.cuda.current_device() if torch.cuda.is_initialized() else 0
+    index = int(str(device).partition(":")[2] or current)
     fault = _fault_of_gpu(index)
     if fault and device != "auto":
         raise ValueError(f"device {device} is not available: {fault}")
     return torch.device("cpu") if fault else torch.device("cuda", index)
+
+
+def seed_from_cpu(device: torch.device) -> None:
+    """A snapshot holds the CPU's random stream alone, so a GPU's starts from it at each update."""
+    if device.type == "cuda":
+        torch.cuda.default_generators[device.index].manual_seed(int(torch.randint(2**62, ())))
 
 
 def _fault_of_gpu(index: int) -> str | None:

@@ -6,8 +6,7 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
-from dataclasses import fields
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -16,15 +15,18 @@ from garage import EnvSpec, EpisodeBatch
 from garage.np.baselines import Baseline, LinearFeatureBaseline
 from garage.sampler import Sampler
 from garage.torch.policies.stochastic_policy import StochasticPolicy
-from torch import Tensor
+from torch import Tensor, nn
 
-from shsodm_garage.algos.loop import Algorithm, Row
+from shsodm_garage.algos.loop import Algorithm
 from shsodm_garage.algos.parts import check_baseline, check_policy, check_sampler
 from shsodm_garage.checks import NotFiniteError, check_finite
-from shsodm_garage.estimators import AdvantageEstimator, Batch
+from shsodm_garage.estimators import AdvantageEstimator, Batch, Model, PolicyDerivatives
 from shsodm_garage.estimators.episodes import flat_observations
+from shsodm_garage.estimators.trajectory.advantages import Paths
+from shsodm_garage.hyperparameters import OnPolicySettings
 from shsodm_garage.policies.base import as_input, update_normalisers
 from shsodm_garage.policies.normaliser import normalisers
+from shsodm_garage.updates.contract import Row
 
 
 class OnPolicyAlgorithm(Algorithm):
@@ -35,11 +37,12 @@ class OnPolicyAlgorithm(Algorithm):
         policy: A torch `StochasticPolicy`, on the CPU.
         baseline: A garage `Baseline`, such as `LinearFeatureBaseline`.
         sampler: Any garage `Sampler`.
-        fit_first: Fit the baseline to a batch before its advantages are computed. That biases
-            them a little, but the baseline no longer lags one policy behind.
-        **advantage_options: The fields of `AdvantageEstimator`: `discount`, `gae_lambda`,
-            `center_adv`, `discount_weights`, `bootstrap` and `value_lambda`.
+        **settings: `discount`, `gae_lambda`, `center_adv`, `discount_weights`, `bootstrap`,
+            `value_lambda` and `fit_first`. The settings page has each one's meaning and default.
     """
+
+    SETTINGS: ClassVar[type[OnPolicySettings]] = OnPolicySettings
+    settings: OnPolicySettings
 
     def __init__(
         self,
@@ -47,29 +50,30 @@ class OnPolicyAlgorithm(Algorithm):
         policy: StochasticPolicy,
         baseline: Baseline,
         sampler: Sampler,
-        *,
-        fit_first: bool = False,
-        **advantage_options: Any,
+        **settings: object,
     ) -> None:
-        if unknown := advantage_options.keys() - {x.name for x in fields(AdvantageEstimator)}:
-            raise TypeError(f"{type(self).__name__} has no argument {min(unknown)!r}")
+        self.settings = self._checked(settings)
         check_policy(policy, env_spec)
         check_baseline(baseline, env_spec)
         check_sampler(sampler, policy)
         self.policy = policy
         self.max_episode_length = env_spec.max_episode_length
-        self._env_spec, self._baseline, self._sampler = env_spec, baseline, sampler
-        self._advantages = AdvantageEstimator(**advantage_options)
-        self._fit_first = fit_first
+        self._baseline = baseline
+        self._sampler = sampler
+        self._advantages = AdvantageEstimator(**dict(self.settings))
 
     @property
     def discount(self) -> float:
-        return self._advantages.discount
+        return self.settings.discount
+
+    def model(self, policy: StochasticPolicy, episodes: EpisodeBatch) -> Model:
+        dtype = next(policy.parameters()).dtype
+        batch = self._advantages(episodes, self._baseline, dtype)[0]
+        return self._derivatives(policy, batch).model()
 
     def update(self, episodes: EpisodeBatch) -> Row:
         """Update the policy, the baseline and any normaliser; return the log's columns."""
-        row = dict.fromkeys(self.COLUMNS, np.nan)
-        row |= {"Step/Accepted": 0, "Step/Finite": 1, "Time/Direction": 0.0}
+        row = self._blank_row() | {"Step/Finite": 1}
         began = time.perf_counter()
         try:
             with ExitStack() as stack:
@@ -85,9 +89,10 @@ class OnPolicyAlgorithm(Algorithm):
         row["Time/Update"] = time.perf_counter() - began
         return row
 
-    def _weigh_and_fit(self, episodes: EpisodeBatch, fit: Callable[[Any], None]) -> Batch:
+    def _weigh_and_fit(self, episodes: EpisodeBatch, fit: Callable[[Paths], None]) -> Batch:
         """Weigh the steps by their advantages, and fit the baseline to their returns."""
-        estimator, dtype = self._advantages, next(self.policy.parameters()).dtype
+        estimator = self._advantages
+        dtype = next(self.policy.parameters()).dtype
         observations = as_input(self.policy, flat_observations(episodes))
         check_finite("an observation", observations.to(dtype).sum())
         check_finite("an action", torch.as_tensor(episodes.actions).to(dtype).sum())
@@ -97,21 +102,21 @@ class OnPolicyAlgorithm(Algorithm):
         returns = np.concatenate([path["returns"] for path in paths])
         check_finite("a reward or a value", torch.as_tensor(returns).to(dtype))
         fit(paths)
-        if self._fit_first:
+        if self.settings.fit_first:
             valued = estimator.value(episodes, self._baseline)
         batch = estimator.batch(episodes, valued, observations, dtype)
         check_finite("a reward or a value", batch.weights)
         return batch
 
     @contextmanager
-    def _fitter(self) -> Iterator[Callable[[Any], None]]:
+    def _fitter(self) -> Iterator[Callable[[Paths], None]]:
         """The baseline's `fit`, which has ended when the block does.
 
         A linear fit draws no random numbers and releases the GIL, so unless the step needs it, it
         runs beside the step on the core of an idle worker.
         """
         is_linear = type(self._baseline) is LinearFeatureBaseline
-        if self._fit_first or not is_linear or getattr(self._sampler, "n_workers", 1) == 1:
+        if self.settings.fit_first or not is_linear or getattr(self._sampler, "n_workers", 1) == 1:
             yield self._baseline.fit
             return
         fits: list[Future[None]] = []
@@ -149,6 +154,9 @@ class OnPolicyAlgorithm(Algorithm):
     @abc.abstractmethod
     def _update_policy(self, batch: Batch) -> Row:
         """Move the policy, or raise NotFiniteError and leave it as it was."""
+
+    def _derivatives(self, policy: nn.Module, batch: Batch) -> PolicyDerivatives:
+        return PolicyDerivatives(policy, batch, "step")  # The Hessian of garage's surrogate.
 
     def _on_skipped_step(self) -> None:
         """Drop any state that counted on the step."""

@@ -17,15 +17,18 @@ from torch import Tensor, nn
 from torch.distributions import Categorical, Distribution, kl_divergence
 
 from shsodm_garage.estimators import likelihood
+from shsodm_garage.estimators.critic.continuous import gaussian_outputs
 from shsodm_garage.estimators.jacobians import trainable
 from shsodm_garage.estimators.trajectory.likelihoods import Likelihood
 from shsodm_garage.optim import custom_functions, read, write
 from shsodm_garage.policies import trials
+from shsodm_garage.policies.actions import actions_of
 
+DIFFERENCES = {torch.float64: (1e-7, 1e-3), torch.float32: (1e-4, 5e-2)}  # Spacing, tolerance.
 MAX_LINEAR_INPUTS = 3000  # The linear baseline solves a dense system of twice this size.
 
 
-def check_policy(policy: Any, env_spec: EnvSpec) -> None:
+def check_policy(policy: nn.Module, env_spec: EnvSpec) -> None:
     """Refuse, by name, a policy that an update would fail on or silently get wrong."""
     name = type(policy).__name__
     _check_parameters(policy)
@@ -49,6 +52,13 @@ def check_policy(policy: Any, env_spec: EnvSpec) -> None:
         trials.check_is_a_function(trial, rows)
 
 
+def check_gaussian_or_discrete(policy: nn.Module, env_spec: EnvSpec) -> None:
+    """Refuse continuous actions that the critic cannot reparameterise."""
+    if actions_of(env_spec.action_space).kind == "box":
+        with _trial(policy, env_spec) as (trial, rows):
+            gaussian_outputs(trial(rows)[0])
+
+
 def check_second_derivatives(policy: nn.Module, env_spec: EnvSpec) -> None:
     """Refuse a policy whose second derivatives torch cannot give, or would give wrongly."""
     with _trial(policy, env_spec) as (trial, rows), torch.enable_grad():
@@ -67,13 +77,15 @@ def check_second_derivatives(policy: nn.Module, env_spec: EnvSpec) -> None:
 
 def _compare_with_differences(trial: nn.Module, rows: Tensor, actions: Tensor, name: str) -> None:
     """A product with the Hessian must be the gradient's change along that direction."""
-    spacing, tolerance, dtype = 1e-7, 1e-3, torch.float64
+    dtype = torch.float64
     try:
         likelihood(trial.double(), rows.double(), actions).log_probs.sum().backward()
     except (RuntimeError, TypeError):  # The policy insists on float32.
-        spacing, tolerance, dtype = 1e-4, 5e-2, torch.float32
+        dtype = torch.float32
+    spacing, tolerance = DIFFERENCES[dtype]
     parameters = trainable(trial.to(dtype))
-    start, weights = read(parameters), torch.ones(len(rows), dtype=dtype)
+    start = read(parameters)
+    weights = torch.ones(len(rows), dtype=dtype)
 
     def at(point: Tensor) -> tuple[Likelihood, Tensor]:
         write(parameters, point)
@@ -91,7 +103,7 @@ def _compare_with_differences(trial: nn.Module, rows: Tensor, actions: Tensor, n
 
 
 @contextmanager
-def _trial(policy: Any, env_spec: EnvSpec) -> Iterator[tuple[nn.Module, Tensor]]:
+def _trial(policy: nn.Module, env_spec: EnvSpec) -> Iterator[tuple[nn.Module, Tensor]]:
     """A copy of the policy and observations for it. The run's random stream is left as it was."""
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(0)
@@ -99,7 +111,7 @@ def _trial(policy: Any, env_spec: EnvSpec) -> Iterator[tuple[nn.Module, Tensor]]
         yield trial, trials.trial_observations(trial, env_spec)
 
 
-def _check_parameters(policy: Any) -> None:
+def _check_parameters(policy: nn.Module) -> None:
     name = type(policy).__name__
     if not isinstance(policy, nn.Module):
         raise TypeError(f"the policy must be a torch module, and {name} is not")
@@ -125,30 +137,31 @@ def _check_actions(name: str, distribution: Distribution, space: Any) -> None:
     base = getattr(distribution, "base_dist", distribution)
     choices = base.logits.shape[-1] if isinstance(base, Categorical) else None
     size = distribution.event_shape.numel()
-    if hasattr(space, "n"):
+    kind = actions_of(space).kind
+    if kind == "discrete":
         if distribution.event_shape:
             raise TypeError(f"{name} cannot choose Discrete actions: use CategoricalMLPPolicy")
         if choices and choices > space.n:
             raise TypeError(f"{name} chooses among {choices} actions, and the task has {space.n}")
-    elif hasattr(space, "nvec"):
+    elif kind == "multi":
         if size != np.size(space.nvec) or not getattr(distribution.support, "is_discrete", True):
             raise TypeError(
                 f"{name} cannot choose MultiDiscrete or MultiBinary actions: "
                 "use MultiCategoricalMLPPolicy"
             )
-    elif hasattr(space, "low") and size != space.flat_dim:
+    elif size != space.flat_dim:
         raise TypeError(
             f"{name} gives actions of size {size}, and the task's have {space.flat_dim}"
         )
 
 
-def check_baseline(baseline: Any, env_spec: EnvSpec | None = None) -> None:
+def check_baseline(baseline: object, env_spec: EnvSpec) -> None:
     if not (hasattr(baseline, "fit") and hasattr(baseline, "predict")):
         raise TypeError(
             "baseline must have fit and predict, as LinearFeatureBaseline and MLPBaseline do; "
             f"{type(baseline).__name__} does not"
         )
-    size = env_spec.observation_space.flat_dim if env_spec else 0
+    size = env_spec.observation_space.flat_dim
     if isinstance(baseline, LinearFeatureBaseline) and size > MAX_LINEAR_INPUTS:
         warnings.warn(
             f"on observations of {size} values, a linear baseline solves a system of "
@@ -157,7 +170,7 @@ def check_baseline(baseline: Any, env_spec: EnvSpec | None = None) -> None:
         )
 
 
-def check_sampler(sampler: Any, policy: Any = None) -> None:
+def check_sampler(sampler: object, policy: nn.Module) -> None:
     if isinstance(sampler, MultiprocessingSampler) and sampler._factory._seed is None:
         message = "pass seed= to MultiprocessingSampler, or its workers all draw the same episodes"
         warnings.warn(message, stacklevel=2)

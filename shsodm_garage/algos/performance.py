@@ -14,7 +14,9 @@ def log_episodes(iteration: int, episodes: EpisodeBatch, discount: float) -> flo
     The info `success`, or Gymnasium's `is_success`, adds `SuccessRate`. The info `task_name` or
     `task_id` adds the same columns under each task's name, and under `Average`.
     """
-    given, infos, rewards = episodes.env_infos, {}, task_rewards(episodes)
+    given = episodes.env_infos
+    infos = {}
+    rewards = task_rewards(episodes)
     if (flags := successes(episodes)) is not None:
         infos["success"] = flags
     # garage finds no tasks by their ids unless it has a map to their names.

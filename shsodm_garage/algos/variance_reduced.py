@@ -10,28 +10,27 @@ from garage.sampler import Sampler
 from garage.torch.policies.stochastic_policy import StochasticPolicy
 from torch import nn
 
-from shsodm_garage.algos.on_policy import Row
-from shsodm_garage.algos.scrn import SCRN
-from shsodm_garage.algos.second_order import SecondOrderAlgorithm
-from shsodm_garage.algos.shsodm import SHSODM
-from shsodm_garage.checks import check_positive
+from shsodm_garage.algos.second_order import SCRN, SHSODM, SecondOrderAlgorithm
 from shsodm_garage.estimators import Batch, PolicyDerivatives, RecursivePolicyEstimate
+from shsodm_garage.estimators.trajectory.advantages import Paths
+from shsodm_garage.hyperparameters import VarianceReducedSettings
 from shsodm_garage.optim import BatchSchedule, Derivatives
+from shsodm_garage.policies.copying import copy_of
+from shsodm_garage.updates.contract import Row
+from shsodm_garage.updates.rules import ShortCubic
 
 
 class VarianceReduced(SecondOrderAlgorithm):
     """Algorithm 4's estimates and Theorem 4.2's batch sizes. The trainer's batch size is the cap.
 
     Args:
-        radius: Shorter than the plain forms', since the recursion gains only where one gradient
-            is much like the last.
-        period: K_C. Memory holds at most this many batches.
-        batch_floor: The fewest steps in a batch, and the first batch's size.
-        alpha: The exponent α of gradient dominance, which sets how fast restarts grow.
-        smoothness: Scales the batches between restarts; see `BatchSchedule`.
-        max_weight: Clip importance weights here. None leaves the recursion unbiased.
-        importance: "episode" or "step"; see `RecursivePolicyEstimate`.
+        **settings: `period`, `batch_floor`, `alpha`, `smoothness`, `importance` and `max_weight`,
+            and the arguments of `SecondOrderAlgorithm`.
     """
+
+    SETTINGS = VarianceReducedSettings
+    settings: VarianceReducedSettings
+    columns = (*SecondOrderAlgorithm.columns, "Solver/MeanWeight")
 
     def __init__(
         self,
@@ -39,36 +38,31 @@ class VarianceReduced(SecondOrderAlgorithm):
         policy: StochasticPolicy,
         baseline: Baseline,
         sampler: Sampler,
-        *,
-        radius: float | None = 0.01,
-        period: int = 2,
-        batch_floor: int = 2000,
-        alpha: float = 1.0,
-        smoothness: float = 1.0,
-        max_weight: float | None = 2.0,
-        importance: str = "step",
-        **options: Any,
+        **settings: Any,
     ) -> None:
-        check_positive(max_weight=max_weight)
-        super().__init__(env_spec, policy, baseline, sampler, radius=radius, **options)
-        floor = batch_floor
-        self._schedule = BatchSchedule(period, floor, floor, alpha, floor, smoothness)
+        super().__init__(env_spec, policy, baseline, sampler, **settings)
+        ours = self.settings
         self._recursion = RecursivePolicyEstimate(
-            period, self._hessian, self._trace, max_weight, importance
+            ours.period, ours.hessian, ours.trace, ours.max_weight, ours.importance
         )
-        self._iteration, self._step_norm = 0, 0.0
+        self._iteration = 0
+        self._step_norm = 0.0
 
     def _batch_size(self, trainer: Trainer) -> int:
         if trainer._train_args.batch_size is None:
             raise ValueError("pass batch_size to trainer.train: it caps the batch schedule")
         cap = int(trainer._train_args.batch_size)
-        schedule = replace(self._schedule, floor=min(self._schedule.floor, cap), cap=cap)
+        ours = self.settings
+        floor = ours.batch_floor
+        schedule = BatchSchedule(
+            ours.period, min(floor, cap), cap, ours.alpha, floor, ours.smoothness
+        )
         return schedule.size(self._iteration, self._step_norm)
 
-    def _weigh_and_fit(self, episodes: EpisodeBatch, fit: Callable[[Any], None]) -> Batch:
+    def _weigh_and_fit(self, episodes: EpisodeBatch, fit: Callable[[Paths], None]) -> Batch:
         # A linear fit forgets all but its own batch. From a small one, it would put its noise in
         # the next restart, which every gradient of that period inherits.
-        is_small = self._iteration % self._schedule.period
+        is_small = self._iteration % self.settings.period
         forgets = isinstance(self._baseline, LinearFeatureBaseline)
         return super()._weigh_and_fit(episodes, (lambda _: None) if is_small and forgets else fit)
 
@@ -80,12 +74,13 @@ class VarianceReduced(SecondOrderAlgorithm):
         row = super()._update_policy(batch)
         self._iteration += 1
         # ‖d‖ in the norm that bounds it. Rounding can leave a tiny KL below zero.
-        self._step_norm = abs(2 * row["Step/KL"]) ** 0.5 if self._max_kl else row["Step/Norm"]
+        is_euclidean = self.settings.norm == "euclidean"
+        self._step_norm = row["Step/Norm"] if is_euclidean else abs(2 * row["Step/KL"]) ** 0.5
         return row | {"Solver/MeanWeight": self._recursion.mean_weight}
 
     def _on_skipped_step(self) -> None:
         self._recursion.clear()
-        self._iteration += -self._iteration % self._schedule.period
+        self._iteration += -self._iteration % self.settings.period
 
     def state_dict(self) -> dict[str, Any]:
         return super().state_dict() | {
@@ -96,39 +91,38 @@ class VarianceReduced(SecondOrderAlgorithm):
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         super().load_state_dict(state)
-        self._iteration, self._step_norm = state["iteration"], state["step_norm"]
-        self._replay(state["history"])
+        self._iteration = state["iteration"]
+        self._step_norm = state["step_norm"]
+        self._rebuild(state["history"])
 
     def __getstate__(self) -> dict[str, Any]:
-        # Autograd graphs cannot be pickled, so garage's snapshots replay the period too.
+        # Autograd graphs cannot be pickled, so garage's snapshots rebuild the period too.
         empty = replace(self._recursion)
         return {**self.__dict__, "_recursion": empty, "history": self._saved_history()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         history = state.pop("history")
         self.__dict__.update(state)
-        self._replay(history)
+        self._rebuild(history)
 
     def _saved_history(self) -> list[dict[str, Any]]:
         history = self._recursion.history
         return [{"policy": p.state_dict(), "batch": batch._asdict()} for p, batch in history]
 
-    def _replay(self, history: list[dict[str, Any]]) -> None:
+    def _rebuild(self, history: list[dict[str, Any]]) -> None:
         self._recursion.clear()
         for entry in history:
-            policy, batch = self._copy_of_policy(), Batch(**entry["batch"]).to(self._device)
+            policy = copy_of(self.policy).to(self.device)
             policy.load_state_dict(entry["policy"])
-            here = PolicyDerivatives(policy, batch, self._hessian, self._trace)
-            self._recursion.update(policy, batch, here)
+            batch = Batch(**entry["batch"]).to(self.device)
+            self._recursion.update(policy, batch, self._derivatives(policy, batch))
 
 
 class VRSHSODM(VarianceReduced, SHSODM):
     """Algorithm 4 for policies. Takes the arguments of `SHSODM` and `VarianceReduced`."""
 
-    COLUMNS = (*SHSODM.COLUMNS, "Solver/MeanWeight")
-
 
 class VRSCRN(VarianceReduced, SCRN):
     """SCRN on Algorithm 4's estimates. Takes the arguments of `SCRN` and `VarianceReduced`."""
 
-    COLUMNS = (*SCRN.COLUMNS, "Solver/MeanWeight")
+    RULE = ShortCubic

@@ -1,5 +1,6 @@
-"""A policy and episodes in; advantages, a gradient, and Hessian and Fisher operators out."""
+"""A policy and episodes in; the local model of −J out: g, H·v and F·v."""
 
+from shsodm_garage.estimators.model import Model
 from shsodm_garage.estimators.trajectory.advantages import AdvantageEstimator, Batch
 from shsodm_garage.estimators.trajectory.baselines import MLPBaseline, NormalisedLinearBaseline
 from shsodm_garage.estimators.trajectory.derivatives import HESSIANS, PolicyDerivatives, likelihood
@@ -10,6 +11,7 @@ __all__ = [
     "AdvantageEstimator",
     "Batch",
     "MLPBaseline",
+    "Model",
     "NormalisedLinearBaseline",
     "PolicyDerivatives",
     "RecursivePolicyEstimate",

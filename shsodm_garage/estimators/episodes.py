@@ -14,13 +14,14 @@ def flat_last_observations(episodes: EpisodeBatch) -> np.ndarray:
     return _flat(episodes.last_observations, episodes)
 
 
-def was_cut_short(episodes: EpisodeBatch, step: int) -> bool:
-    """Whether a time limit, and not the task, ended the episode whose last step this is."""
+def terminations(episodes: EpisodeBatch) -> np.ndarray:
+    """For each episode, whether the task ended it, and not a time limit."""
+    last_steps = episodes.lengths.cumsum() - 1
+    timed_out = episodes.step_types[last_steps] == StepType.TIMEOUT
     # Under garage's own samplers, a task's truncation before the horizon shows in its info alone.
-    truncated = episodes.env_infos.get("TimeLimit.truncated")
-    return episodes.step_types[step] == StepType.TIMEOUT or (
-        truncated is not None and truncated[step]
-    )
+    if (truncated := episodes.env_infos.get("TimeLimit.truncated")) is not None:
+        timed_out |= truncated[last_steps].astype(bool)
+    return ~timed_out
 
 
 def _flat(observations: np.ndarray, episodes: EpisodeBatch) -> np.ndarray:

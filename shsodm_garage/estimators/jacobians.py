@@ -8,7 +8,7 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
-from shsodm_garage.optim import flatten, pull_back
+from shsodm_garage.optim import pull_back
 
 
 def trainable(policy: nn.Module) -> list[Tensor]:
@@ -20,7 +20,8 @@ class AutogradJacobian:
     """For any outputs that have a graph."""
 
     def __init__(self, outputs: Tensor, parameters: list[Tensor]) -> None:
-        self.parameters, self.outputs, self._graph = parameters, outputs.detach(), outputs
+        self.parameters = parameters
+        self._graph = outputs
 
     def push(self, vector: Tensor) -> Tensor:
         """J v, of shape (N, D)."""
@@ -31,27 +32,24 @@ class AutogradJacobian:
         """Jᵀ e, for e of shape (N, D)."""
         return pull_back(self._graph, self.parameters, errors)
 
-    def pull_to(self, tensors: list[Tensor], errors: Tensor) -> Sequence[Tensor]:
-        """The derivatives of Σ e · outputs in any tensors of the graph."""
-        options = {"retain_graph": True, "materialize_grads": True}
-        return torch.autograd.grad(self._graph, tensors, errors, **options)
-
     @cached_property
     def _pulled_probe(self) -> tuple[Tensor, Tensor]:
-        probe = torch.zeros_like(self.outputs, requires_grad=True)
+        probe = torch.zeros_like(self._graph, requires_grad=True)
         return probe, pull_back(self._graph, self.parameters, probe, create_graph=True)
 
 
 class TanhMLPJacobian:
     """The same in closed form, for linear layers with a tanh between each and the next.
 
-    Attributes:
+    Args:
         parameters: Matrix, bias, matrix, bias, and so on.
+
+    Attributes:
         inputs: What enters each layer, (N, width).
     """
 
     def __init__(self, parameters: list[Tensor], inputs: Tensor) -> None:
-        self.parameters, self.inputs = parameters, [inputs]
+        self.inputs = [inputs]
         self.matrices, biases = ([part.detach() for part in parameters[i::2]] for i in (0, 1))
         for matrix, bias in zip(self.matrices[:-1], biases, strict=False):
             # tanh x = 2 sigmoid(2x) − 1, and torch's sigmoid is several times faster on some CPUs.
@@ -60,15 +58,9 @@ class TanhMLPJacobian:
         self.outputs = torch.addmm(biases[-1], self.inputs[-1], self.matrices[-1].T)
 
     @cached_property
-    def slopes(self) -> list[Tensor]:
+    def tanh_slopes(self) -> list[Tensor]:
         """tanh′ at each hidden layer."""
         return [torch.addcmul(x.new_ones(()), x, x, value=-1) for x in self.inputs[1:]]
-
-    def push(self, vector: Tensor) -> Tensor:
-        return self.changes(split_like(vector, self.parameters))[-1]
-
-    def pull(self, errors: Tensor) -> Tensor:
-        return flatten(self.gradients(self.errors(errors)))
 
     def changes(self, direction: Sequence[Tensor]) -> list[Tensor]:
         """How each hidden layer, and then the outputs, change as the parameters do."""
@@ -76,7 +68,7 @@ class TanhMLPJacobian:
         for i, inputs in enumerate(self.inputs):
             change = torch.addmm(direction[2 * i + 1], inputs, direction[2 * i].T)
             if i > 0:
-                change.addmm_(changes[-1].mul_(self.slopes[i - 1]), self.matrices[i].T)
+                change.addmm_(changes[-1].mul_(self.tanh_slopes[i - 1]), self.matrices[i].T)
             changes.append(change)
         return changes
 
@@ -84,7 +76,7 @@ class TanhMLPJacobian:
         """The backward pass: the errors at each layer's outputs, before its tanh."""
         errors = [at_outputs]
         for i in range(len(self.matrices) - 1, 0, -1):
-            errors.insert(0, (errors[0] @ self.matrices[i]).mul_(self.slopes[i - 1]))
+            errors.insert(0, (errors[0] @ self.matrices[i]).mul_(self.tanh_slopes[i - 1]))
         return errors
 
     def gradients(self, errors: list[Tensor]) -> list[Tensor]:
@@ -96,7 +88,7 @@ class TanhMLPJacobian:
         """The Jacobian at these states alone, with no new forward pass."""
         part = copy.copy(self)
         part.inputs = [inputs[rows].contiguous() for inputs in self.inputs]
-        part.slopes = [slopes[rows].contiguous() for slopes in self.slopes]
+        part.tanh_slopes = [tanh_slopes[rows].contiguous() for tanh_slopes in self.tanh_slopes]
         part.outputs = self.outputs[rows]
         return part
 

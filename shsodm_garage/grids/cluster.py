@@ -36,7 +36,8 @@ def run_on_ray(cells: list[Cell], address: str) -> Iterator[Outcome]:
 
 
 def _follow(ray: ModuleType, patience: float, cell: Cell, stop: Event) -> None:
-    remote, fruitless = ray.remote(max_calls=1)(run_segment), 0  # A fresh process for each.
+    remote = ray.remote(max_calls=1)(run_segment)  # A fresh process for each.
+    fruitless = 0
     with cell.folder.locked():
         while not cell.is_finished:
             config, needs = next_segment(cell)

@@ -8,17 +8,22 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from shsodm_garage.errors import UserError
-from shsodm_garage.settings.config import BY_ESTIMATOR, BaseConfig, config_class
-from shsodm_garage.settings.resolve import PAPER_ENVS, algorithm_name, estimator_of, resolve
+from shsodm_garage.settings.algorithms import algorithm_name
+from shsodm_garage.settings.config import BY_ESTIMATOR, BaseConfig
+from shsodm_garage.settings.resolve import PAPER_ENVS, estimator_of, keys_of, resolve
 from shsodm_garage.store.folder import STEPS, RunFolder, safe_name
 
 PAPER_ALGOS = ("shsodm", "scrn", "trpo", "vpg", "ppo")
 PAPER_SEEDS = (0, 1, 2, 3, 4)
+# About ten minutes on two cores, in which the curves on HalfCheetah rise and part.
+QUICK_ALGOS = ("shsodm", "scrn", "trpo", "vpg")
+QUICK_STEPS = {"trajectory": 2_000_000, "critic": 60_000}
 PPO_SWEEP = {"clip_range": [0.1, 0.2, 0.4, 0.6, 0.8]}
 # The paper times 10³ epochs of batch 10³.
 TIMED_ENVS = ("HalfCheetah-v4", "Hopper-v4", "Walker2d-v4")
 TIMED_ALGOS = ("shsodm", "scrn", "trpo")
-TIMED_EPOCHS, TIMED_BATCH = 1000, 1000
+TIMED_EPOCHS = 1000
+TIMED_BATCH = 1000
 # It times SCRN's gradient descent, whereas the presets' SCRN may take Cauchy steps instead.
 SCRN_DESCENT = {
     "norm": "euclidean",
@@ -31,8 +36,9 @@ SCRN_DESCENT = {
 # Rough one-core microseconds for each environment step: sampling, and then the update.
 # They follow the times in results/, where every core had a run.
 SAMPLING_COST = {"HalfCheetah-v4": 35, "Hopper-v4": 90, "Walker2d-v4": 130, "Humanoid-v4": 430}
-UPDATE_COST = {"shsodm": 18, "scrn": 18, "trpo": 45, "vpg": 5, "ppo": 250}
-CRITIC_COST = {"linear": 0, "mlp": 30, "critic": 700}
+SECOND_ORDER_COST = 15
+UPDATE_COST = {"trpo": 45, "vpg": 5, "ppo": 250}
+CRITIC_COST = {"linear": 0, "mlp": 15, "critic": 2000}
 
 
 class Cell(NamedTuple):
@@ -61,9 +67,10 @@ class Cell(NamedTuple):
             done = float(rows[-1][STEPS])
             rate = sum(float(row["Time/Epoch"]) for row in rows) / done
         except (LookupError, ValueError, ZeroDivisionError):
-            update = UPDATE_COST[self.config.algo.removeprefix("vr-")]
+            update = UPDATE_COST.get(self.config.algo, SECOND_ORDER_COST)
             critic = CRITIC_COST[getattr(self.config, "baseline", "critic")]
-            done, rate = 0, 1e-6 * (SAMPLING_COST.get(self.config.env, 100) + update + critic)
+            done = 0
+            rate = 1e-6 * (SAMPLING_COST.get(self.config.env, 100) + update + critic)
         return max(self.config.steps - done, 0) * rate
 
 
@@ -87,9 +94,11 @@ class Grid:
     def cells(self) -> list[Cell]:
         """Seed by seed, so that a grid stopped early has whole tables with fewer seeds."""
         estimator = estimator_of(self.preset)
-        offered = [name for name in BY_ESTIMATOR[estimator] if self.quick or name in PAPER_ALGOS]
+        offered = [
+            x for x in (QUICK_ALGOS if self.quick else PAPER_ALGOS) if x in BY_ESTIMATOR[estimator]
+        ]
         algos = [algorithm_name(name) for name in self.algos or offered]
-        keys = {algo: config_class(algo, estimator).model_fields.keys() for algo in algos}
+        keys = {algo: keys_of(algo, estimator) for algo in algos}
         for key in (*self.settings, *self.sweeps):
             if key in ("env", "algo", "seed", "preset"):
                 raise UserError(f"use --{key}{'' if key == 'preset' else 's'} to choose the {key}")
@@ -97,9 +106,11 @@ class Grid:
                 raise UserError(f"{key} is both set and swept")
             if not any(key in known for known in keys.values()):
                 raise UserError(f"{key} is not a setting of {', '.join(algos)}")
-        envs = self.envs or (("HalfCheetah-v4", "Hopper-v4") if self.quick else PAPER_ENVS)
+        envs = self.envs or PAPER_ENVS[: 1 if self.quick else None]
         seeds = self.seeds or ((0, 1) if self.quick else PAPER_SEEDS)
-        settings = {"steps": 100_000, **self.settings} if self.quick else self.settings
+        settings = (
+            {"steps": QUICK_STEPS[estimator], **self.settings} if self.quick else self.settings
+        )
         is_paper = self.algos is None and estimator == "trajectory"
         has_sweep = is_paper and not self.quick and "clip_range" not in settings
         sweeps = {**PPO_SWEEP, **self.sweeps} if has_sweep else self.sweeps
@@ -125,7 +136,9 @@ class Grid:
             yield self._cell(config, config.env, re.sub("[=,]", "_", name))  # These trip shells.
 
     def _timed(self, values: dict[str, Any]) -> Cell:
-        steps = min(TIMED_EPOCHS * TIMED_BATCH, resolve(**values).steps // 10 or 1)
+        steps = min(
+            TIMED_EPOCHS * TIMED_BATCH, resolve(**values).steps // (40 if self.quick else 10) or 1
+        )
         timing: dict[str, Any] = {"purpose": "timing", "batch_size": TIMED_BATCH, "steps": steps}
         timing |= SCRN_DESCENT if values["algo"] == "scrn" else {}
         config = resolve(**values | timing)

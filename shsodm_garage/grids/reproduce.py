@@ -17,7 +17,8 @@ def reproduce(
     dry_run: bool = False,
 ) -> list[Cell]:
     """Run the unfinished cells, `jobs` at a time; return the ones that failed."""
-    todo, failed = [], []
+    todo = []
+    failed = []
     for cell in cells:
         try:
             todo += [] if cell.is_finished else [cell]

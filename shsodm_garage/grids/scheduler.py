@@ -26,7 +26,8 @@ def schedule(
     cells: list[Cell], follow: Callable[[Cell, Event], None], jobs: Callable[[], float]
 ) -> Iterator[Outcome]:
     """Yield each cell as `follow` ends. On a signal, its event is set and Stopped is raised."""
-    waiting, stop = list(cells), Event()
+    waiting = list(cells)
+    stop = Event()
     live: dict[Future[None], Cell] = {}
     with StopRequests() as requests, ThreadPoolExecutor(len(cells)) as threads:
         try:
@@ -35,7 +36,8 @@ def schedule(
                     cell = waiting.pop(0)
                     live[threads.submit(follow, cell, stop)] = cell
                 for future in wait(live, POLL_SECONDS, FIRST_COMPLETED).done:
-                    cell, error = live.pop(future), future.exception()
+                    cell = live.pop(future)
+                    error = future.exception()
                     if not (error and requests.received):
                         yield cell, error
         finally:
@@ -58,7 +60,13 @@ def run_cell(cell: Cell) -> None:
     """Start the cell's run, or continue it."""
     if cell.folder.exists:
         logistics = cell.config.model_dump(include=set(LOGISTICS))
-        run.resume(cell.folder.path, cell.config.env, show_progress=False, **logistics)
+        run.resume(
+            cell.folder.path,
+            cell.config.env,
+            algo=cell.config.algo,
+            show_progress=False,
+            **logistics,
+        )
     else:
         run.start(cell.config, cell.folder.path)
 

@@ -26,8 +26,9 @@ def next_segment(cell: Cell) -> tuple[BaseConfig, Needs]:
     `auto` means the CPU, or a whole grid would queue for a cluster's few GPUs. Ray chooses the GPU
     and shows it to the worker as the first, so the N of `cuda:N` is dropped.
     """
-    config, end = cell.config, cell.folder.read_record()["finished_steps"] + SEGMENT_STEPS
-    on_gpu = config.device.startswith("cuda") and config.uses_device
+    config = cell.config
+    end = cell.folder.read_record()["finished_steps"] + SEGMENT_STEPS
+    on_gpu = config.device.startswith("cuda") and config.takes_rule
     changes = {"steps": min(config.steps, end), "device": "cuda" if on_gpu else "cpu"}
     return config.model_copy(update=changes), {"CPU": config.workers, "GPU": int(on_gpu)}
 
@@ -46,7 +47,8 @@ def run_segment(config: BaseConfig, files: Files) -> tuple[Files, str | None]:
     """Continue the run in a scratch folder. Return the files that changed, and any error."""
     machine.tune_process()
     with tempfile.TemporaryDirectory() as scratch:
-        folder, failure = RunFolder(Path(scratch)), None
+        folder = RunFolder(Path(scratch))
+        failure = None
         _unpack(files, folder)
         try:
             run_cell(Cell(folder, config))

@@ -57,20 +57,25 @@ def dissect(policy: Any) -> Anatomy | None:
     """The policy's parts, or None if they are not all that its `forward` does."""
     # Exact types, because a subclass may have a `forward` of its own.
     if type(policy) is GaussianMLPPolicy and _has_plain_std(policy._module):
-        network, log_std = policy._module._mean_module, policy._module._init_std
+        network = policy._module._mean_module
+        log_std = policy._module._init_std
     elif type(policy) is DiagonalGaussianMLPPolicy:
-        network, log_std = policy.network, policy.log_std
+        network = policy.network
+        log_std = policy.log_std
     elif type(policy) in TWO_HEADED and _is_linear(policy.log_std_head):
-        network, log_std = policy.network, policy.log_std_head
+        network = policy.network
+        log_std = policy.log_std_head
     elif type(policy) in (CategoricalMLPPolicy, MultiCategoricalMLPPolicy):
-        network, log_std = policy.network, None
+        network = policy.network
+        log_std = None
     else:
         return None
     if any(map(_is_altered, policy.modules())):
         return None
     leaves = _leaves(network)
     normaliser = leaves.pop(0) if type(leaves[0]) is ObservationNormaliser else None
-    layers, activations = leaves[::2], leaves[1::2]
+    layers = leaves[::2]
+    activations = leaves[1::2]
     is_tanh = all(map(_is_tanh, activations))
     is_plain = (
         len(layers) == len(activations) + 1
@@ -102,7 +107,9 @@ def _has_plain_std(module: Any) -> bool:
         return False
     if module._init_std.numel() != 1:
         return False
-    log_std, low, high = module._init_std.item(), module._min_std_param, module._max_std_param
+    log_std = module._init_std.item()
+    low = module._min_std_param
+    high = module._max_std_param
     return (
         module._std_parameterization == "exp"
         and (low is None or low.item() < log_std)

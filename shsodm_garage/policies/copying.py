@@ -12,7 +12,8 @@ Policy = TypeVar("Policy", bound=nn.Module)
 
 def copy_of(policy: Policy) -> Policy:
     make_copyable(policy)
-    return copy.deepcopy(policy)
+    spec = getattr(policy, "_env_spec", None)  # It never changes, and is slow to copy.
+    return copy.deepcopy(policy, {id(spec): spec})
 
 
 def make_copyable(policy: nn.Module) -> None:

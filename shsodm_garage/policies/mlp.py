@@ -18,6 +18,7 @@ from torch.distributions import (
 
 from shsodm_garage.checks import check_choice, check_positive
 from shsodm_garage.defaults import HIDDEN_GAIN
+from shsodm_garage.policies.actions import actions_of
 from shsodm_garage.policies.base import TorchPolicy, likeliest_action
 from shsodm_garage.policies.normaliser import ObservationNormaliser
 
@@ -192,7 +193,7 @@ class CategoricalMLPPolicy(TorchPolicy):
         name: str = "CategoricalMLPPolicy",
         hidden_gain: float = HIDDEN_GAIN,
     ) -> None:
-        if not hasattr(env_spec.action_space, "n"):
+        if actions_of(env_spec.action_space).kind != "discrete":
             raise ValueError(f"{name} needs Discrete actions, not {env_spec.action_space}")
         super().__init__(env_spec, name)
         size = int(env_spec.action_space.n)
@@ -221,7 +222,7 @@ class MultiCategoricalMLPPolicy(TorchPolicy):
         hidden_gain: float = HIDDEN_GAIN,
     ) -> None:
         space = env_spec.action_space
-        if not hasattr(space, "nvec"):
+        if actions_of(space).kind != "multi":
             raise ValueError(f"{name} needs MultiDiscrete or MultiBinary actions, not {space}")
         super().__init__(env_spec, name)
         sizes = torch.tensor(space.nvec).reshape(-1, 1).long()

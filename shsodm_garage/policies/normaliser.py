@@ -56,10 +56,12 @@ class ObservationNormaliser(nn.Module):
         share = len(observations) / int(self.count)
         # Measured from the first row, a constant has no variance at all.
         observations = observations.to(self.mean.device)
-        origin, previous = observations[0].double(), self.precise_mean
+        origin = observations[0].double()
+        previous = self.precise_mean
         deviations = observations - origin
         centre = deviations.mean(0)
-        shift, variance = origin + centre - previous, deviations.sub_(centre).square_().mean(0)
+        shift = origin + centre - previous
+        variance = deviations.sub_(centre).square_().mean(0)
         variance = (1 - share) * (self.variance + share * shift**2) + share * variance
         mean = previous + share * shift
         self.mean.copy_(mean)
@@ -73,15 +75,3 @@ class ObservationNormaliser(nn.Module):
 def normalisers(module: nn.Module) -> list[ObservationNormaliser]:
     """Those that `module` holds, at any depth."""
     return [part for part in module.modules() if isinstance(part, ObservationNormaliser)]
-
-
-def keep_statistics(trained: nn.Module, updated: nn.Module, steps: int) -> None:
-    """Undo the update of each normaliser that has seen more than this run's `steps`.
-
-    New statistics would move a trained policy. Those of features that were constant are kept.
-    """
-    for old, new in zip(normalisers(trained), normalisers(updated), strict=True):
-        is_known = ((old.variance > 0) & (old.count > steps)).to(new.mean.device)
-        for name in ("mean", "mean_remainder", "variance"):
-            now = getattr(new, name)
-            now.copy_(getattr(old, name).to(now).where(is_known, now))

@@ -34,10 +34,12 @@ def trial_copy(policy: nn.Module) -> nn.Module:
 @torch.no_grad()
 def trial_observations(policy: nn.Module, env_spec: EnvSpec) -> Tensor:
     """Rows (N, O) that the policy accepts: one that masks every action, say, is left out."""
-    space, dtype = env_spec.observation_space, next(policy.parameters()).dtype
+    space = env_spec.observation_space
+    dtype = next(policy.parameters()).dtype
     rows = torch.rand(ROWS, int(space.flat_dim), dtype=dtype)
     rows[ROWS // 2 :].round_()  # Flags, masks and one-hot codes are 0 or 1.
-    rows[-2], rows[-1] = 1, 0
+    rows[-2] = 1
+    rows[-1] = 0
     if np.size(getattr(space, "low", ())) == rows.shape[1]:
         low, high = (torch.tensor(np.ravel(end), dtype=dtype) for end in (space.low, space.high))
         rows[:-1] = rows[:-1].clamp(low, high)
@@ -109,7 +111,8 @@ def check_is_a_function(policy: nn.Module, rows: Tensor) -> None:
     buffers = {key: value.clone() for key, value in policy.named_buffers()}
     first = policy(rows)[0]
     actions = first.sample()
-    log_probs, again = first.log_prob(actions), policy(rows)[0].log_prob(actions)
+    log_probs = first.log_prob(actions)
+    again = policy(rows)[0].log_prob(actions)
     for key, value in policy.named_buffers():
         if key in buffers and not _agree(value, buffers[key], 0):
             raise TypeError(

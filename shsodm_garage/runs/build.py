@@ -16,11 +16,13 @@ from shsodm_garage.algos.device import resolve_device
 from shsodm_garage.envs import GymnasiumEnv, NoTimeLimit
 from shsodm_garage.errors import UserError
 from shsodm_garage.estimators import MLPBaseline, NormalisedLinearBaseline
+from shsodm_garage.policies.actions import actions_of
 from shsodm_garage.runs.machine import check_memory
 from shsodm_garage.runs.process import set_seed
 from shsodm_garage.runs.saved import SavedRun
 from shsodm_garage.sampling import BatchedSampler
-from shsodm_garage.settings.config import FACTORY, POLICY_KEYS, BaseConfig, RunSettings
+from shsodm_garage.settings.algorithms import find_rule
+from shsodm_garage.settings.config import FACTORY, POLICY_KEYS, BaseConfig, TrajectoryConfig
 
 ALGORITHMS: dict[str, type[algos.OnPolicyAlgorithm]] = {
     "shsodm": algos.SHSODM,
@@ -30,10 +32,6 @@ ALGORITHMS: dict[str, type[algos.OnPolicyAlgorithm]] = {
     "trpo": algos.TRPO,
     "vpg": algos.VPG,
     "ppo": algos.PPO,
-}
-CRITIC_ALGORITHMS: dict[str, type[algos.Algorithm]] = {
-    "shsodm": algos.CriticSHSODM,
-    "scrn": algos.CriticSCRN,
 }
 GAUSSIANS = {
     "diagonal": policies.DiagonalGaussianMLPPolicy,
@@ -101,10 +99,13 @@ def make_policy(config: BaseConfig, env_spec: EnvSpec) -> StochasticPolicy:
 
 
 def _new_policy(config: BaseConfig, env_spec: EnvSpec) -> StochasticPolicy:
-    sizes, normalise, gain = config.hidden_sizes, config.normalise_observations, config.hidden_gain
-    if hasattr(env_spec.action_space, "n"):
+    sizes = config.hidden_sizes
+    normalise = config.normalise_observations
+    gain = config.hidden_gain
+    kind = actions_of(env_spec.action_space).kind
+    if kind == "discrete":
         return policies.CategoricalMLPPolicy(env_spec, sizes, normalise, hidden_gain=gain)
-    if hasattr(env_spec.action_space, "nvec"):
+    if kind == "multi":
         return policies.MultiCategoricalMLPPolicy(env_spec, sizes, normalise, hidden_gain=gain)
     if config.policy == "garage":
         return GaussianMLPPolicy(env_spec, sizes, init_std=config.init_std)
@@ -120,7 +121,7 @@ def _new_policy(config: BaseConfig, env_spec: EnvSpec) -> StochasticPolicy:
 
 def make_baseline(config: BaseConfig, env_spec: EnvSpec) -> Baseline | None:
     """None for the critic estimator, which has no baseline."""
-    if not isinstance(config, RunSettings):
+    if not isinstance(config, TrajectoryConfig):
         return None
     if config.baseline == "linear":
         kind = NormalisedLinearBaseline if config.normalise_observations else LinearFeatureBaseline
@@ -144,12 +145,13 @@ def make_algorithm(
 ) -> algos.Algorithm:
     """The config's algorithm, on these parts."""
     options = config.algorithm_options()
-    if config.uses_device:
-        options["device"] = config.device
+    if config.takes_rule:
+        options |= {"device": config.device, "rule": find_rule(config.algo)}
     if config.estimator == "critic":
         options["is_trained"] = config.init_from is not None
-        return CRITIC_ALGORITHMS[config.algo](env_spec, policy, sampler, **options)
-    return ALGORITHMS[config.algo](env_spec, policy, baseline, sampler, **options)
+        return algos.CriticAlgorithm(env_spec, policy, sampler, **options)
+    kind = ALGORITHMS.get(config.algo, algos.SecondOrderAlgorithm)
+    return kind(env_spec, policy, baseline, sampler, **options)
 
 
 def build(config: BaseConfig, concurrent_runs: int = 1, factory: Task | None = None) -> Parts:

@@ -14,7 +14,7 @@ from shsodm_garage.runs.build import Task, closing_ours, make_env, make_policy
 from shsodm_garage.runs.failures import failures_named
 from shsodm_garage.runs.machine import check_memory
 from shsodm_garage.runs.process import borrowed_process, set_seed
-from shsodm_garage.runs.saved import SavedRun, check_import
+from shsodm_garage.runs.saved import SavedRun, check_import, is_same_task
 from shsodm_garage.runs.scoring import SEEDS, score
 from shsodm_garage.settings.config import FACTORY, MAX_EPISODES, TASK_KEYS, BaseConfig
 from shsodm_garage.settings.resolve import validate
@@ -75,7 +75,9 @@ def evaluate(
         evaluation_copy(task) as frozen,
     ):
         saved.restore_wrappers(frozen, best)
-        return score(policy, frozen, episodes, SEEDS + seed, deterministic).returns
+        return score(
+            policy, frozen, episodes, SEEDS + seed, deterministic, saved.config.n_envs
+        ).returns
 
 
 @contextmanager
@@ -84,7 +86,8 @@ def opened(
 ) -> Iterator[tuple[StochasticPolicy, GymnasiumEnv]]:
     """A run's policy, and the task to try it on. The arguments are `evaluate`'s."""
     saved.check_unedited("loaded", ("env", "policy"))
-    config, factory = _changed(saved.config, env, changes), None if isinstance(env, str) else env
+    config = _changed(saved.config, env, changes)
+    factory = None if isinstance(env, str) else env
     with borrowed_process():
         set_seed(SEEDS + seed)  # For tasks that draw from the global streams.
         with closing_ours(make_env(config, factory), factory) as task:
@@ -104,7 +107,7 @@ def _changed(config: BaseConfig, env: Task | None, changes: dict[str, Any]) -> B
         check_import(config)
     elif isinstance(env, GymnasiumEnv):  # It is whole as it is.
         values |= {"env": FACTORY, "env_kwargs": {}, "horizon": None, "wrappers": []}
-    elif isinstance(env, str) and env.rpartition(":")[2] == config.env.rpartition(":")[2]:
+    elif isinstance(env, str) and is_same_task(env, config.env):
         values["env"] = env
     elif isinstance(env, str) or not config.has_factory:
         values |= {"env": env if isinstance(env, str) else FACTORY, "env_kwargs": {}}

@@ -33,7 +33,8 @@ class LauncherTrainer:
     """
 
     def __init__(self, ctxt: SnapshotConfig, config: BaseConfig) -> None:
-        self._folder, self._config = RunFolder(Path(ctxt.snapshot_dir)), config
+        self._folder = RunFolder(Path(ctxt.snapshot_dir))
+        self._config = config
 
     def setup(self, algo: RLAlgorithm, env: Environment) -> None:
         """As garage's."""
@@ -41,7 +42,8 @@ class LauncherTrainer:
 
     def train(self, steps: float | None = None, batch_size: int | None = None) -> None:
         """Train to the first epoch that reaches `steps`. The defaults are the config's."""
-        folder, (env, _, algo) = self._folder, self._parts
+        folder = self._folder
+        env, _, algo = self._parts
         changes = {
             key: x for key, x in {"steps": steps, "batch_size": batch_size}.items() if x is not None
         }
@@ -81,7 +83,8 @@ def launch(experiment: Callable[..., None], env: str) -> None:
     parser.add_argument("--set", nargs="+", action="extend", default=[], metavar="KEY=VALUE")
     parser.add_argument("--out", type=Path, metavar="DIR", help="default: under data/local/")
     flags = {key: value for key, value in vars(parser.parse_args()).items() if value is not None}
-    out, assignments = flags.pop("out", None), flags.pop("set")
+    out = flags.pop("out", None)
+    assignments = flags.pop("set")
     try:
         config = resolve_start(**{**parse_assignments(assignments), **flags, "env": env})
         build(config).env.close()  # So that a bad config leaves no folder behind.

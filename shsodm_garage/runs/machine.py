@@ -18,10 +18,12 @@ from threadpoolctl import threadpool_limits
 
 import shsodm_garage
 from shsodm_garage.errors import UserError
+from shsodm_garage.estimators.critic.constants import ATOMS
 from shsodm_garage.settings.config import BaseConfig, CriticConfig
 
 CGROUP = Path("/sys/fs/cgroup")
-M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # From glibc's malloc.h.
+M_TRIM_THRESHOLD = -1  # From glibc's malloc.h.
+M_MMAP_THRESHOLD = -3
 
 
 def tune_process() -> None:
@@ -63,8 +65,10 @@ def check_memory(
     config: BaseConfig, env_spec: EnvSpec, concurrent_runs: int = 1, to_train: bool = True
 ) -> None:
     """Refuse a run that would swap, from a rough count of its largest arrays."""
-    inputs, outputs = int(env_spec.observation_space.flat_dim), int(env_spec.action_space.flat_dim)
-    sizes, options = [inputs, *config.hidden_sizes, outputs], config.algorithm_options()
+    inputs = int(env_spec.observation_space.flat_dim)
+    outputs = int(env_spec.action_space.flat_dim)
+    sizes = [inputs, *config.hidden_sizes, outputs]
+    options = {} if config.has_own_rule else config.algorithm_options()
     parameters = sum((fan_in + 1) * fan_out for fan_in, fan_out in pairwise(sizes))
     graphs = 2 * options.get("period", 1) - 1
     vectors = 3 * options.get("lanczos_steps", 0) + 4 * options.get("fisher_steps", 0)
@@ -75,15 +79,15 @@ def check_memory(
     if isinstance(config, CriticConfig):
         widths = [inputs + outputs, *config.critic_hidden_sizes, outputs]
         needs["replay_size"] = 5 * config.replay_size * (widths[0] + 2)
-        needs["critic_hidden_sizes"] = 64 * sum(a * b for a, b in pairwise(widths))
-        larger = max(("critic_updates", "critic_minibatch_size"), key=options.__getitem__)
-        needs[larger] = 30 * config.critic_updates * config.critic_minibatch_size * sum(sizes)
+        needs["critic_hidden_sizes"] = 128 * sum(a * b for a, b in pairwise(widths))
+        needs["critic_minibatch_size"] = 40 * config.critic_minibatch_size * (sum(widths) + ATOMS)
         needs["step_states"] = 40 * config.step_states * sum(sizes)
     elif getattr(config, "baseline", None) == "linear":
         needs["baseline"] = 32 * (2 * inputs) ** 2
     needs = needs if to_train else {"hidden_sizes": 20 * parameters}
     needs["horizon"] = env_spec.max_episode_length * (100 + 16 * inputs)  # Episodes are whole.
-    needed, free = concurrent_runs * sum(needs.values()), usable_memory()
+    needed = concurrent_runs * sum(needs.values())
+    free = usable_memory()
     if needed > free:
         key = max(needs, key=needs.__getitem__)
         value = getattr(config, key) or env_spec.max_episode_length

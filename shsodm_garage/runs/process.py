@@ -7,8 +7,10 @@ from contextlib import ExitStack, contextmanager
 import torch
 from dowel import Logger, TabularInput, logger, tabular
 from garage.experiment import deterministic
+from torch import cuda
+from torch.backends import cudnn
 
-from shsodm_garage.algos.threads import one_thread
+from shsodm_garage.algos.numerics import full_precision, one_thread
 from shsodm_garage.store.snapshot import random_state, set_random_state
 
 
@@ -22,8 +24,8 @@ def set_seed(seed: int) -> None:
 @contextmanager
 def own_random_streams() -> Iterator[None]:
     """Undo every draw, and all that garage's `set_seed` sets."""
-    cudnn, cuda = torch.backends.cudnn, torch.cuda
-    state, seed = random_state(), deterministic.seed_
+    state = random_state()
+    seed = deterministic.seed_
     flags = cudnn.deterministic, cudnn.benchmark
     gpu_states = cuda.get_rng_state_all() if cuda.is_initialized() else []
     try:
@@ -32,7 +34,8 @@ def own_random_streams() -> Iterator[None]:
         set_random_state(state)
         cuda.manual_seed_all(torch.initial_seed())  # Until CUDA starts, it holds a seed alone.
         cuda.set_rng_state_all(gpu_states)
-        deterministic.seed_, (cudnn.deterministic, cudnn.benchmark) = seed, flags
+        deterministic.seed_ = seed
+        cudnn.deterministic, cudnn.benchmark = flags
 
 
 @contextmanager
@@ -52,7 +55,13 @@ def own_log() -> Iterator[None]:
 def borrowed_process() -> Iterator[None]:
     """The same conditions for every run, whatever its caller has set."""
     with ExitStack() as stack:
-        for part in (one_thread(), own_random_streams(), own_log(), torch.enable_grad()):
+        for part in (
+            one_thread(),
+            full_precision(),
+            own_random_streams(),
+            own_log(),
+            torch.enable_grad(),
+        ):
             stack.enter_context(part)
         stack.callback(torch.set_default_dtype, torch.get_default_dtype())
         torch.set_default_dtype(torch.float32)

@@ -16,7 +16,8 @@ class ProgressBar(LogOutput):
     types_accepted = (str, TabularInput)
 
     def __init__(self, title: str, done: int, total: int, show: bool) -> None:
-        self._title, self._total = title, total
+        self._title = title
+        self._total = total
         self._bar = tqdm(
             desc=title,
             initial=min(done, total),

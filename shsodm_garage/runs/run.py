@@ -9,6 +9,7 @@ from typing import Any
 
 from garage.torch.policies.stochastic_policy import StochasticPolicy
 
+from shsodm_garage.envs import GymnasiumEnv
 from shsodm_garage.errors import UserError
 from shsodm_garage.runs.build import Task, build_seeded, closing_ours
 from shsodm_garage.runs.descriptions import describe_task
@@ -17,6 +18,7 @@ from shsodm_garage.runs.failures import failures_named
 from shsodm_garage.runs.process import borrowed_process
 from shsodm_garage.runs.saved import SavedRun, check_import, resolve_start
 from shsodm_garage.runs.trainer import Callback, RunTrainer
+from shsodm_garage.settings.algorithms import Algo, check_named
 from shsodm_garage.settings.config import FACTORY, LOGISTICS, BaseConfig
 from shsodm_garage.settings.resolve import validate
 from shsodm_garage.store.folder import PROGRESS, SNAPSHOT, Folder, RunFolder, new_run_path
@@ -53,8 +55,11 @@ def train(
             the row is logged. To stop the run, which can then be resumed, it returns False or
             raises StopIteration.
         show_progress: Draw a progress bar on standard error.
-        **settings: Any setting, such as `preset`, `algo`, `steps` or `seed`.
+        **settings: Any setting, such as `preset`, `steps` or `seed`. `algo` may be the class of
+            a step rule, whose own settings then come here too.
     """
+    if isinstance(env, GymnasiumEnv):  # It is whole as it is, whatever `init_from` had.
+        settings = {"env_kwargs": {}, "wrappers": []} | settings
     config = resolve_start(env=env if isinstance(env, str) else FACTORY, **settings)
     return start(config, out, show_progress, None if isinstance(env, str) else env, callback)
 
@@ -92,6 +97,7 @@ def resume(
     run_folder: Folder,
     env: Task | None = None,
     *,
+    algo: Algo | None = None,
     callback: Callback | None = None,
     show_progress: bool = True,
     **logistics: Any,
@@ -102,6 +108,7 @@ def resume(
         run_folder: The folder, or the `Run`.
         env: The run's task, if it came from a factory, or is a `module:Id` whose module you have
             not imported.
+        algo: The run's step rule, if it is your own and this process has not been given it.
         callback: As for `train`.
         show_progress: As for `train`.
         **logistics: New values of `steps`, `workers`, `device`, `snapshot_seconds`, `eval_every`
@@ -110,8 +117,11 @@ def resume(
     _check_caller(callback)
     if others := logistics.keys() - set(LOGISTICS):
         raise UserError(f"only {', '.join(LOGISTICS)} can change on resuming, not {min(others)}")
-    saved, factory = SavedRun(run_folder), None if isinstance(env, str) else env
-    folder, config = saved.folder, validate(saved.config.model_dump() | logistics)
+    saved = SavedRun(run_folder)
+    folder = saved.folder
+    factory = None if isinstance(env, str) else env
+    check_named(saved.config.algo, algo)
+    config = validate(saved.config.model_dump() | logistics, imports=True)
     if env is None:
         check_import(config)
     elif isinstance(env, str) and env != config.env:
@@ -128,8 +138,8 @@ def resume(
             config.model_copy(update={"init_from": None}) if snapshot else config, factory
         )
         with closing_ours(parts.env, factory), failures_named("the run", folder):
-            if factory is not None and config.env != parts.env.name + FACTORY:
-                raise UserError(f"this run's task is {config.env}, not {parts.env.name}")
+            if factory is not None:
+                _check_same_task(folder, config, parts.env)
             if snapshot:
                 saved.snapshot = snapshot
                 saved.check_spaces(parts.env, to_train=True)
@@ -139,6 +149,19 @@ def resume(
             del saved, snapshot  # A replay would be held twice.
             trainer.run(show_progress, callback)
     return Run(folder.path, parts.algorithm.policy, config)
+
+
+def _check_same_task(folder: RunFolder, config: BaseConfig, env: GymnasiumEnv) -> None:
+    """A report goes on pooling the run by the task that it began with."""
+    if config.env != env.name + FACTORY:
+        raise UserError(f"this run's task is {config.env}, not {env.name}")
+    old = folder.read_record().get("task", {})
+    new = describe_task(env)
+    if changes := [f"{k} {new[k]}, not {old[k]}" for k in old if new.get(k, old[k]) != old[k]]:
+        raise UserError(
+            f"this factory's task has {'; '.join(changes)}. To go on in a changed task, start a "
+            "new run with init_from"
+        )
 
 
 def _check_no_snapshot_was_due(folder: RunFolder, config: BaseConfig) -> None:
@@ -154,8 +177,8 @@ def _check_no_snapshot_was_due(folder: RunFolder, config: BaseConfig) -> None:
 def _note_retired(config: BaseConfig) -> None:
     if retired := getattr(config, "retired", None):
         warnings.warn(
-            "these settings are for the critic of version 0.1. The run goes on under today's "
-            f"method, in which {', '.join(retired)} have no effect",
+            "these settings are for a former critic. The run goes on under today's method, "
+            f"in which its {', '.join(retired)} have no effect",
             stacklevel=3,
         )
 

@@ -15,7 +15,10 @@ from torch import Tensor
 
 from shsodm_garage.envs import BoxActions, GymnasiumEnv, read_moments, write_moments
 from shsodm_garage.errors import UserError
-from shsodm_garage.settings.config import POLICY_KEYS, TASK_KEYS, BaseConfig
+from shsodm_garage.estimators.critic.constants import HOLD_STEPS
+from shsodm_garage.policies.actions import actions_of
+from shsodm_garage.settings.algorithms import algorithm_name, check_named
+from shsodm_garage.settings.config import FACTORY, POLICY_KEYS, TASK_KEYS, BaseConfig
 from shsodm_garage.settings.resolve import read_values, resolve
 from shsodm_garage.store.folder import (
     GARAGE_SNAPSHOT,
@@ -28,7 +31,6 @@ from shsodm_garage.store.folder import (
 from shsodm_garage.store.migrate.snapshots import shift_actions
 from shsodm_garage.store.snapshot import Best, Snapshot, Spaces, load_snapshot
 
-WARMUP_STEPS = 20_000  # A blank critic's slopes would undo what a trained policy knows.
 # The runs that this process is training, which a callback finds ahead of their folders.
 LIVE: dict[Path, Callable[[], Snapshot]] = {}
 
@@ -54,11 +56,12 @@ class SavedRun:
         """The policy with the highest score so far."""
         if self.snapshot.best is None:
             raise UserError(f"{self.folder.path} has no best policy: resume it, and one is kept")
-        return self.snapshot.best
+        return self.snapshot.final or self.snapshot.best
 
     def adapt(self, actions: object) -> None:
         """Finish converting an old snapshot, which takes the policy's action space. Call once."""
-        snapshot, shift = self.snapshot, torch.tensor(getattr(actions, "shift", 0))
+        snapshot = self.snapshot
+        shift = torch.tensor(getattr(actions, "shift", 0))
         if snapshot.spaces.action_bounds is None and shift.any():
             best = snapshot.best._asdict() if snapshot.best else {}
             shift_actions([snapshot.algorithm, best], shift)
@@ -80,16 +83,19 @@ class SavedRun:
         if not (by_task := self.best.moments if best else sampler and sampler["moments"]):
             return
         # Those of a return are scalars, and a policy can do without them.
-        stored, ours = by_task[0], read_moments(env.task)
+        stored = by_task[0]
+        ours = read_moments(env.task)
         shapes = [[np.shape(m[0]) for m in each if np.ndim(m[0])] for each in (stored, ours)]
         if shapes[0] != shapes[1]:
             raise UserError(f"{self.folder.path} had other normalising wrappers")
-        seen, paid = (m for m in stored if np.ndim(m[0])), (m for m in stored if not np.ndim(m[0]))
+        seen = (m for m in stored if np.ndim(m[0]))
+        paid = (m for m in stored if not np.ndim(m[0]))
         write_moments(env.task, [next(seen if np.ndim(m[0]) else paid, m) for m in ours])
 
     def check_spaces(self, env: GymnasiumEnv, to_train: bool = False) -> None:
         """Refuse other spaces. Training may go on in a world with other observation bounds."""
-        ours, theirs = describe_spaces(env), self.snapshot.spaces
+        ours = describe_spaces(env)
+        theirs = self.snapshot.spaces
         if theirs.action_bounds is None and not self.config.has_factory:
             with suppress(ValueError):  # The run's own task tells them, if it can be made.
                 check_import(self.config)
@@ -133,20 +139,32 @@ def check_import(stored: BaseConfig) -> None:
         )
 
 
+def is_same_task(name: str, other: str) -> bool:
+    """Whether two ids differ in their module at most, or both tasks come from factories."""
+    are_factories = name.endswith(FACTORY) and other.endswith(FACTORY)
+    return are_factories or name.rpartition(":")[2] == other.rpartition(":")[2]
+
+
 def resolve_start(file: Path | None = None, **overrides: Any) -> BaseConfig:
-    """`resolve`, where a run that starts from a saved policy takes that policy's settings too."""
-    values = {**(read_values(file) if file else {}), **overrides}
+    """`resolve`, where a run that starts from a saved policy takes that policy's settings too.
+
+    On the same task, it takes the task's settings as well.
+    """
+    values = (read_values(file) if file else {}) | overrides
+    is_a_runs = file and any(file.with_name(x).exists() for x in (RECORD, PROGRESS, SNAPSHOT))
+    if is_a_runs and "algo" not in overrides:
+        check_named(algorithm_name(values.get("algo", "shsodm")))
     taken: dict[str, Any] = {}
     if isinstance(values.get("init_from"), str | os.PathLike):
         source = SavedRun(values["init_from"]).config
-        keeps_task = values.get("env") is None and not source.has_factory
-        if keeps_task:
+        if values.get("env") is None and not source.has_factory:
             check_import(source)
-        taken = {key: getattr(source, key) for key in POLICY_KEYS + keeps_task * TASK_KEYS}
+            values["env"] = source.env
+        keeps_task = is_same_task(str(values.get("env")), source.env)
+        taken = source.model_dump(include={*POLICY_KEYS, *keeps_task * TASK_KEYS})
         if resolve(file, **taken | values).estimator == "critic":
-            taken["warmup_steps"] = WARMUP_STEPS
+            taken["warmup_steps"] = HOLD_STEPS
     config = resolve(file, **taken | values)
-    is_a_runs = file and any(file.with_name(x).exists() for x in (RECORD, PROGRESS, SNAPSHOT))
     if is_a_runs and "env" not in overrides:
         check_import(config)
     return config
@@ -154,16 +172,18 @@ def resolve_start(file: Path | None = None, **overrides: Any) -> BaseConfig:
 
 def describe_spaces(env: GymnasiumEnv) -> Spaces:
     """The sizes and bounds that give a policy's inputs and outputs their meaning."""
-    seen, space = env.spec.observation_space, env.spec.action_space
+    seen = env.spec.observation_space
+    space = env.spec.action_space
     if not isinstance(env, GymnasiumEnv):  # An edited launcher's, which nothing will rebuild.
         return Spaces(str(seen), str(space))
     actions = env.actions
     if isinstance(actions, BoxActions):
-        kind, low, high = f"Box({space.flat_dim})", actions.low, actions.high
-        bounds = [low, high, actions.centre, actions.centre + actions.half_width]
+        kind = f"Box({space.flat_dim})"
+        bounds = [actions.low, actions.high, actions.centre, actions.centre + actions.half_width]
     else:
-        sizes, start = np.ravel(getattr(space, "nvec", space.flat_dim)), np.ravel(actions.start)
-        kind = f"Discrete({space.n})" if hasattr(space, "n") else f"MultiDiscrete({sizes.tolist()})"
+        form, sizes = actions_of(space)
+        start = np.ravel(actions.start)
+        kind = f"Discrete({sizes[0]})" if form == "discrete" else f"MultiDiscrete({list(sizes)})"
         bounds = [start, start + sizes - 1, start, start + 1]
     limits = torch.tensor(np.array([seen.low.ravel(), seen.high.ravel()], float))
     return Spaces(f"Box({seen.flat_dim})", kind, limits, torch.tensor(np.array(bounds, float)))

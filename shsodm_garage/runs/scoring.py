@@ -15,6 +15,7 @@ from shsodm_garage.sampling import BatchedSampler
 # A config's seed lies below this. `evaluate` has the next as many, and the evaluations during
 # training have those above, so no two of the three share an episode.
 SEEDS = 2**31
+COPIES = 16
 ROUND_STEPS = 10**6  # The most that are held at once.
 
 
@@ -40,12 +41,22 @@ class Likeliest:
 
 
 def score(
-    policy: StochasticPolicy, env: Environment, episodes: int, seed: int, deterministic: bool
+    policy: StochasticPolicy,
+    env: Environment,
+    episodes: int,
+    seed: int,
+    deterministic: bool,
+    n_envs: int,
 ) -> Scores:
-    """The task's own returns, before any wrapper normalises its rewards."""
-    sampler = BatchedSampler(Likeliest(policy) if deterministic else policy, env, seed=seed)
+    """The task's own returns, before any wrapper normalises its rewards.
+
+    `n_envs` is the run's. A task that trained in one copy may not allow a second.
+    """
+    actor = Likeliest(policy) if deterministic else policy
+    sampler = BatchedSampler(actor, env, seed=seed, n_envs=1 if n_envs == 1 else COPIES)
     at_once = max(1, ROUND_STEPS // env.spec.max_episode_length)
-    returns, outcomes = [], []
+    returns = []
+    outcomes = []
     try:
         for done in range(0, episodes, at_once):
             batch = sampler.obtain_episodes(min(at_once, episodes - done))

@@ -12,7 +12,8 @@ from typing import Any
 
 # After SIGTERM: for the epoch to end by itself, within the 10 s that `docker stop` gives, and then
 # for an interrupted task to let go.
-GRACE_SECONDS, LETTING_GO_SECONDS = 5.0, 15.0
+GRACE_SECONDS = 5.0
+LETTING_GO_SECONDS = 15.0
 # Passes SIGTERM on to the watchdog, and kills the run if that thread then falls silent. Only
 # another process can end native code that holds the GIL.
 RELAY = """
@@ -50,7 +51,9 @@ class StopRequests:
     def __init__(self, before_exit: Callable[[], None] | None = None) -> None:
         self.received: list[int] = []
         self.is_in_task = self._is_overdue = False
-        self._before_exit, self._stack, self._done = before_exit, ExitStack(), threading.Event()
+        self._before_exit = before_exit
+        self._stack = ExitStack()
+        self._done = threading.Event()
 
     def __enter__(self) -> "StopRequests":
         if threading.current_thread() is threading.main_thread():

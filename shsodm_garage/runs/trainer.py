@@ -18,7 +18,6 @@ from garage import EpisodeBatch, Trainer
 from garage.experiment import SnapshotConfig
 from garage.trainer import TrainArgs
 
-from shsodm_garage.algos import Row
 from shsodm_garage.envs import evaluation_copy
 from shsodm_garage.errors import Stopped, UserError
 from shsodm_garage.runs import machine, scoring
@@ -49,6 +48,7 @@ from shsodm_garage.store.snapshot import (
     save_snapshot,
     set_random_state,
 )
+from shsodm_garage.updates.contract import Row
 
 Callback = Callable[[Row], object]
 
@@ -72,7 +72,9 @@ class RunTrainer(Trainer):
     ) -> None:
         super().__init__(SnapshotConfig(str(folder.path), "none", 1))
         self.setup(parts.algorithm, parts.env)
-        self._folder, self._config, self.step_itr = folder, config, 0
+        self._folder = folder
+        self._config = config
+        self.step_itr = 0
         self._train_args = TrainArgs(config.n_epochs, config.batch_size, False, False, False, 0)
         self._saves_for_garage = for_garage or (folder.path / GARAGE_SNAPSHOT).exists()
         self._unwritten: Row = {}  # The latest row, while evaluation and the callback add to it.
@@ -86,6 +88,7 @@ class RunTrainer(Trainer):
             settings=config.learning_settings(),
             spaces=describe_spaces(parts.env),
             best=snapshot.best if snapshot else None,
+            final=None,
             random=random_state(),
             algorithm={},
             sampler=self._sampler_state(),
@@ -93,7 +96,9 @@ class RunTrainer(Trainer):
 
     def run(self, show_progress: bool, callback: Callback | None = None) -> None:
         """Train until the budget is spent, the callback says so, or a signal comes."""
-        folder, config, self._callback = self._folder, self._config, callback
+        folder = self._folder
+        config = self._config
+        self._callback = callback
         device = str(getattr(self._algo, "device", "cpu"))
         start = {"from_steps": self._mark.steps, "device": device} | machine.describe(device)
         with ExitStack() as stack:
@@ -125,11 +130,16 @@ class RunTrainer(Trainer):
 
     def step_epochs(self) -> Iterator[int]:
         """garage's protocol: the algorithm runs an epoch, and records its row, at each `yield`."""
-        config, skipped, goes_on = self._config, 0, True
+        config = self._config
+        skipped = 0
+        goes_on = True
+        row: Row = {}
         next_save = time.monotonic() + config.snapshot_seconds
         while self.total_env_steps < config.steps and goes_on and not self._signals.received:
-            began, cpu_began = time.perf_counter(), time.process_time()
-            sampled_by, steps_before = self._candidate(), self._mark.steps
+            began = time.perf_counter()
+            cpu_began = time.process_time()
+            sampled_by = self._candidate()
+            steps_before = self._mark.steps
             yield self.step_itr
             row = self._unwritten = _numbers(tabular.as_dict) | {
                 STEPS: int(self.total_env_steps),
@@ -140,7 +150,7 @@ class RunTrainer(Trainer):
             self._consider(sampled_by._replace(score=row[RETURN], steps=self._mark.steps))
             with self._in_task():
                 if (every := config.eval_every) and steps_before // every < row[STEPS] // every:
-                    self._evaluate(row)
+                    self._consider(self._evaluate(row))
                 goes_on = self._call_back(row)
             self._write_row()
             skipped = 0 if row.get("Step/Finite", 1) else skipped + 1
@@ -151,6 +161,10 @@ class RunTrainer(Trainer):
                 self.save()
                 wait = config.snapshot_seconds
                 next_save = now + (wait and max(wait, (time.monotonic() - now) / SAVING_SHARE))
+        if config.eval_every and "Time/Evaluation" not in row and not self._signals.received:
+            with self._in_task():
+                if _outranks(last := self._evaluate({}), self._mark.best):
+                    self._mark = replace(self._mark, final=last)
         self.save()
 
     def obtain_episodes(self, *arguments: Any, **keywords: Any) -> EpisodeBatch:
@@ -193,18 +207,23 @@ class RunTrainer(Trainer):
         return self._sampler.state_dict() if isinstance(self._sampler, BatchedSampler) else None
 
     def _mark_epoch(self) -> None:
-        before, sampler = self._mark.sampler, self._sampler_state()
+        before = self._mark.sampler
+        sampler = self._sampler_state()
         if before and sampler and not _is_finite(sampler["moments"]):
             sampler["moments"] = before["moments"]  # One NaN spoils a wrapper's for good.
-        epochs, steps = self.step_itr, int(self.total_env_steps)
-        random = random_state()
-        self._mark = replace(self._mark, epochs=epochs, steps=steps, random=random, sampler=sampler)
+        self._mark = replace(
+            self._mark,
+            epochs=self.step_itr,
+            steps=int(self.total_env_steps),
+            random=random_state(),
+            sampler=sampler,
+        )
 
     def _write_row(self) -> None:
-        row, self._unwritten = self._unwritten, {}
-        if row:
+        if row := self._unwritten:
+            self._unwritten = {}
             self._files.write(row)
-            for column, value in row.items():
+            for column, value in row.items():  # For a launcher's outputs.
                 tabular.record(column, value)
             logger.log(tabular)
             logger.dump_all(self.step_itr)
@@ -217,26 +236,26 @@ class RunTrainer(Trainer):
         return Best(policy, moments, math.nan, self._mark.steps, False)
 
     def _consider(self, new: Best) -> None:
-        """Any evaluation outranks any training return."""
-        old = self._mark.best
-        rank = (old.is_deterministic, old.score) if old else (False, -math.inf)
-        if math.isfinite(new.score) and (new.is_deterministic, new.score) > rank:
+        if _outranks(new, self._mark.best):
             self._mark = replace(self._mark, best=new)
 
-    def _evaluate(self, row: Row) -> None:
+    def _evaluate(self, row: Row) -> Best:
         """On copies and seeds of its own, so that training goes on as if it had not happened."""
-        config, began = self._config, time.perf_counter()
+        config = self._config
+        began = time.perf_counter()
         seed = scoring.SEEDS * (2 + self._mark.steps) + config.seed
         with own_random_streams(), own_log():
             set_seed(seed)
             with evaluation_copy(self._env) as env:
-                scores = scoring.score(self._algo.policy, env, config.eval_episodes, seed, True)
+                scores = scoring.score(
+                    self._algo.policy, env, config.eval_episodes, seed, True, config.n_envs
+                )
         row["Deterministic/AverageReturn"] = mean = float(scores.returns.mean())
         row["Deterministic/StdReturn"] = float(scores.returns.std())
         if scores.successes is not None:
             row["Deterministic/SuccessRate"] = float(scores.successes.mean())
         row["Time/Evaluation"] = time.perf_counter() - began
-        self._consider(self._candidate()._replace(score=mean, is_deterministic=True))
+        return self._candidate()._replace(score=mean, is_deterministic=True)
 
     def _call_back(self, row: Row) -> bool:
         """Whether the run goes on. The callback's random draws and logging do not touch the run."""
@@ -259,7 +278,8 @@ class RunTrainer(Trainer):
 
     def _save_for_garage(self) -> None:
         """What `Trainer.save` writes, but whole or not at all."""
-        self._stats.total_epoch, self._stats.total_itr = self.step_itr - 1, self.step_itr
+        self._stats.total_epoch = self.step_itr - 1
+        self._stats.total_itr = self.step_itr
         names = ("seed", "train_args", "stats", "env", "algo", "n_workers", "worker_class")
         with replacing(self._folder.path / GARAGE_SNAPSHOT) as file:
             cloudpickle.dump({n: getattr(self, f"_{n}") for n in (*names, "worker_args")}, file)
@@ -269,7 +289,8 @@ class RunTrainer(Trainer):
             raise UserError(f"config.yaml no longer matches the snapshot in {', '.join(changed)}")
         self._algo.load_state_dict(snapshot.algorithm)
         self._sampler.load_state_dict(snapshot.sampler)
-        self.step_itr, self.total_env_steps = snapshot.epochs, snapshot.steps
+        self.step_itr = snapshot.epochs
+        self.total_env_steps = snapshot.steps
         set_random_state(snapshot.random)
 
     def _stopped(self, number: int) -> Stopped:
@@ -284,6 +305,12 @@ class RunTrainer(Trainer):
         self.save()  # A skipped update leaves the last good policy.
         reason = f": {cause}" if (cause := getattr(self._algo, "last_fault", None)) else ""
         raise UserError(f"the last {skipped} updates were not finite, so the run gave up{reason}")
+
+
+def _outranks(new: Best, old: Best | None) -> bool:
+    """Any evaluation outranks any training return."""
+    rank = (old.is_deterministic, old.score) if old else (False, -math.inf)
+    return math.isfinite(new.score) and (new.is_deterministic, new.score) > rank
 
 
 def _numbers(row: Mapping[Any, object]) -> Row:

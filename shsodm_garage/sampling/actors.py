@@ -12,6 +12,7 @@ from scipy.special import expit
 from torch import Tensor, nn
 
 from shsodm_garage.policies import MultiCategoricalMLPPolicy, ObservationNormaliser
+from shsodm_garage.policies.actions import actions_of
 from shsodm_garage.policies.anatomy import dissect
 from shsodm_garage.policies.base import as_input
 from shsodm_garage.policies.copying import make_copyable
@@ -54,7 +55,7 @@ class PolicyActor:
         actions = np.asarray(self.policy.get_actions(observations)[0])
         # torch's Bernoulli draws floats.
         space = getattr(getattr(self.policy, "_env_spec", None), "action_space", None)
-        return actions.astype(np.int64) if hasattr(space, "nvec") else actions
+        return actions.astype(np.int64) if actions_of(space).kind == "multi" else actions
 
 
 @dataclass
@@ -64,14 +65,15 @@ class MLPActor:
     layers: list[tuple[np.ndarray, np.ndarray]]
     normaliser: tuple[np.ndarray, ...] | None  # The mean, the same in float64, and the scale.
     std: np.ndarray | None  # None for a categorical policy.
-    correlation: float = 0  # Of a Gaussian's noise, from one step to the next.
+    correlation: float = 0  # Of a Gaussian's noise from one step to the next, in every fourth row.
     has_layer_norm: bool = False
 
     def outputs(self, observations: np.ndarray) -> np.ndarray:
         *hidden, (last_weight, last_bias) = self.layers
         dtype = last_weight.dtype
         if self.normaliser:
-            (mean, precise_mean, scale), clip = self.normaliser, ObservationNormaliser.CLIP
+            mean, precise_mean, scale = self.normaliser
+            clip = ObservationNormaliser.CLIP
             if observations.dtype == np.float64:
                 x = (observations - precise_mean).astype(dtype)
             else:
@@ -104,9 +106,11 @@ class MLPActor:
         return self.std * self._normal(rng, shape, outputs.dtype)
 
     def _normal(self, rng: np.random.Generator, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-        noise, fresh = rng.standard_normal(shape, dtype), math.sqrt(1 - self.correlation**2)
+        noise = rng.standard_normal(shape, dtype)
+        correlated = noise[:, 3::4]  # An AR(1) process, whose every draw is still standard normal.
+        fresh = math.sqrt(1 - self.correlation**2)
         for step in range(1, len(noise) if self.correlation else 0):
-            noise[step] = self.correlation * noise[step - 1] + fresh * noise[step]
+            correlated[step] = self.correlation * correlated[step - 1] + fresh * correlated[step]
         return noise
 
     def _choose(self, outputs: np.ndarray, noise: np.ndarray) -> np.ndarray:
@@ -159,7 +163,8 @@ def make_actor(policy: Any, correlation: float = 0) -> Actor:
         arrays[-1] = _side_by_side(layers[-1], log_std)
         return TwoHeadedActor(arrays, statistics, None, *common, squashes)
     if isinstance(policy, MultiCategoricalMLPPolicy):
-        (matrix, bias), places = arrays[-1], _array(policy.places).ravel()
+        matrix, bias = arrays[-1]
+        places = _array(policy.places).ravel()
         padded = np.where(_array(policy.is_choice).ravel(), bias[places], -np.inf)
         arrays[-1] = matrix.take(places, 1), padded
         return MultiCategoricalActor(arrays, statistics, None, *common, len(policy.places))

@@ -1,38 +1,18 @@
-"""One flat, typed config for each algorithm. docs/reference/settings.md explains the keys."""
+"""One flat, typed config for each kind of run. docs/reference/settings.md explains the keys."""
 
 import os
-from collections.abc import Mapping
-from typing import Annotated, Any, Literal, Self
+from collections.abc import Collection, Mapping
+from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, JsonValue, model_validator
+import numpy as np
+from pydantic import BeforeValidator, ConfigDict, Field, JsonValue, model_validator
 
-from shsodm_garage.defaults import HIDDEN_GAIN, TARGET_STD
+from shsodm_garage import hyperparameters as hyper
+from shsodm_garage.defaults import HIDDEN_GAIN
 from shsodm_garage.errors import UserError, unknown
-from shsodm_garage.settings.yaml_reader import scalar
-
-
-def _number(value: Any) -> Any:
-    value = scalar(value) if isinstance(value, str) else value
-    if isinstance(value, bool):
-        raise ValueError("Input should be a number")
-    if isinstance(value, str) and "," in value:
-        raise ValueError("Input should be a number without commas, such as 0.99 or 10_000")
-    return value
-
-
-def _lower(value: Any) -> Any:
-    return value.strip().lower() if isinstance(value, str) else value
-
-
-def _path(value: Any) -> Any:
-    return os.fspath(value) if isinstance(value, os.PathLike) else value
-
-
-Number, Lower = BeforeValidator(_number), BeforeValidator(_lower)
-Count = Annotated[int, Field(ge=1, le=10**15), Number]
-Real = Annotated[float, Number]
-Positive = Annotated[float, Field(gt=0), Number]
-Fraction = Annotated[float, Field(ge=0, le=1), Number]
+from shsodm_garage.hyperparameters import Count, Lower, Positive, Real, Settings, Whole
+from shsodm_garage.updates.contract import StepRule, arguments_of
+from shsodm_garage.updates.rules import Cubic, Homogeneous, ShortCubic
 
 # These say where and how long a run goes and how it is watched, not what it learns on the way.
 LOGISTICS = ("steps", "workers", "device", "snapshot_seconds", "eval_every", "eval_episodes")
@@ -43,32 +23,49 @@ MAX_EPISODES = 10**6  # In one evaluation.
 FACTORY = " (factory)"  # Ends the `env` of a task that was given in Python. No id has a space.
 
 
-class BaseConfig(BaseModel):
-    """What every run has. The fields that a subclass adds go to the algorithm's constructor."""
+def _path(value: object) -> object:
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
 
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+def _plain(value: object) -> object:
+    """As config.yaml will give it back, so that a run and its resumption get the same task."""
+    if isinstance(value, np.generic | np.ndarray):
+        return value.tolist()
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    return list(map(_plain, value)) if isinstance(value, list | tuple) else _path(value)
+
+
+Plain = BeforeValidator(_plain)
+
+
+class BaseConfig(Settings):
+    """What every run has. A step rule's settings are extra keys, which `resolve` checks."""
+
+    model_config = ConfigDict(extra="allow", ser_json_inf_nan="constants")
+    SETTINGS: ClassVar[type[Settings]]  # The keys that go to the algorithm's constructor.
 
     env: Annotated[str, Field(min_length=1)]
-    env_kwargs: dict[str, JsonValue] = {}
-    wrappers: list[str | dict[str, dict[str, JsonValue] | None]] = []
+    env_kwargs: Annotated[dict[str, JsonValue], Plain] = Field({})
+    wrappers: Annotated[list[str | dict[str, dict[str, JsonValue] | None]], Plain] = Field([])
     algo: str = "shsodm"
     estimator: Annotated[Literal["trajectory", "critic"], Lower] = "trajectory"
     preset: str = "paper"
     purpose: Annotated[Literal["returns", "timing"], Lower] = "returns"
-    seed: Annotated[int, Field(ge=0, lt=2**31), Number] = 0
+    seed: Annotated[Whole, Field(lt=2**31)] = 0
     steps: Count = 10**7
     batch_size: Count = 10**4
     horizon: Count | None = None
     n_envs: Annotated[Count, Field(le=4096)] = 16
     workers: Annotated[Count, Field(le=256)] = 1
     device: Annotated[str, Field(pattern=r"^(auto|cpu|cuda(:\d+)?)$"), Lower] = "auto"
-    snapshot_seconds: Annotated[float, Field(ge=0), Number] = 30.0
-    eval_every: Annotated[int, Field(ge=0, le=10**15), Number] | None = None
+    snapshot_seconds: Annotated[Real, Field(ge=0)] = 30.0
+    eval_every: Whole | None = None
     eval_episodes: Annotated[Count, Field(le=MAX_EPISODES)] = 5
     init_from: Annotated[str, Field(min_length=1), BeforeValidator(_path)] | None = None
     policy: Annotated[Literal["garage", "diagonal", "two-headed", "squashed"], Lower] = "garage"
     initialisation: Annotated[Literal["orthogonal", "garage"], Lower] = "orthogonal"
-    hidden_sizes: Annotated[tuple[Count, ...], Field(max_length=32)] = (64, 64)
+    hidden_sizes: hyper.Sizes = (64, 64)
     init_std: Positive = 1.0
     hidden_gain: Positive = HIDDEN_GAIN
     normalise_observations: bool = False
@@ -91,169 +88,85 @@ class BaseConfig(BaseModel):
         return self.env.endswith(FACTORY)
 
     @property
-    def uses_device(self) -> bool:
-        """garage's own algorithms run on the CPU, whatever `device` says."""
-        return isinstance(self, SecondOrderConfig | CriticConfig)
+    def has_own_rule(self) -> bool:
+        """Whether `algo` is a `module:Name` from outside the package."""
+        return self.algo not in CONFIGS
+
+    @property
+    def takes_rule(self) -> bool:
+        """garage's own algorithms take no step rule, and run on the CPU whatever `device` says."""
+        return self.has_own_rule or self.algo in RULES
 
     def algorithm_options(self) -> dict[str, Any]:
-        return self.model_dump(exclude=set(BaseConfig.model_fields))
+        return self.model_dump(include={*self.SETTINGS.model_fields, *(self.model_extra or ())})
 
     def learning_settings(self) -> dict[str, Any]:
         """The values that two runs must share to be the same run, one longer than the other."""
         return self.model_dump(mode="json", exclude={*LOGISTICS, "preset"})
 
-    def changed_from(self, settings: dict[str, Any]) -> list[str]:
+    def changed_from(self, settings: Mapping[str, object]) -> list[str]:
         """The keys at which this config departs from another's `learning_settings`."""
         ours = self.learning_settings()
         return [key for key, value in settings.items() if ours.get(key) != value]
 
 
-class RunSettings(BaseConfig):
+class TrajectoryConfig(hyper.BaselineSettings, BaseConfig):
     """With the trajectory estimator, a run also builds a baseline."""
 
-    baseline: Annotated[Literal["linear", "mlp"], Lower] = "linear"
-    baseline_ridge: Positive = 1e-5
-    critic_activation: Annotated[Literal["tanh", "relu"], Lower] = "tanh"
-    critic_learning_rate: Positive = 1e-3
-    critic_epochs: Count = 10
-    critic_minibatch_size: Count = 256
 
-    def algorithm_options(self) -> dict[str, Any]:
-        return self.model_dump(exclude=set(RunSettings.model_fields))
+class SecondOrderConfig(hyper.SecondOrderSettings, TrajectoryConfig):
+    SETTINGS = hyper.SecondOrderSettings
 
 
-class Config(RunSettings):
-    """The advantages, which every algorithm on trajectories shares."""
-
-    discount: Fraction = 0.99
-    gae_lambda: Fraction = 0.98
-    center_adv: bool = True
-    discount_weights: bool = False
-    bootstrap: bool = False
-    value_lambda: Fraction = 1.0
-    fit_first: bool = False
+class VarianceReducedConfig(hyper.VarianceReducedSettings, TrajectoryConfig):
+    SETTINGS = hyper.VarianceReducedSettings
 
 
-class SecondOrderConfig(Config):
-    norm: Annotated[Literal["kl", "euclidean"], Lower] = "kl"
-    radius: Positive | None = 0.05
-    hessian: Annotated[Literal["trajectory", "causal", "step", "phi", "zero"], Lower] = "trajectory"
-    trace: Fraction = 1.0
-    fisher_steps: Count = 10
-    fisher_stride: Count = 4
-    fisher_damping: Positive = 0.01
+class TRPOConfig(hyper.TRPOSettings, TrajectoryConfig):
+    SETTINGS = hyper.TRPOSettings
 
 
-class SHSODMConfig(SecondOrderConfig):
-    c_e: Positive | None = None
-    delta: Real | None = None
-    lanczos_steps: Count = 2
+class VPGConfig(hyper.VPGSettings, TrajectoryConfig):
+    SETTINGS = hyper.VPGSettings
 
 
-class SCRNConfig(SecondOrderConfig):
-    rho: Positive = 10.0
-    lipschitz: Positive = 5.0
-    inner_steps: Count = 100
+class PPOConfig(hyper.PPOSettings, TrajectoryConfig):
+    SETTINGS = hyper.PPOSettings
 
 
-class VarianceReducedConfig(SecondOrderConfig):
-    radius: Positive | None = 0.01
-    period: Count = 2
-    batch_floor: Count = 2000
-    alpha: Annotated[float, Field(ge=1, lt=1.5), Number] = 1.0
-    smoothness: Positive = 1.0
-    max_weight: Positive | None = 2.0
-    importance: Annotated[Literal["episode", "step"], Lower] = "step"
+class CriticConfig(hyper.CriticSettings, BaseConfig):
+    SETTINGS = hyper.CriticSettings
+    retired: dict[str, JsonValue] = Field({})  # A former critic's, if the run began with one.
 
 
-class VRSHSODMConfig(VarianceReducedConfig, SHSODMConfig):
-    pass
-
-
-class VRSCRNConfig(VarianceReducedConfig, SCRNConfig):
-    pass
-
-
-class TRPOConfig(Config):
-    max_kl: Positive = 0.01
-    fisher_damping: Positive = 1e-5
-
-
-class VPGConfig(Config):
-    gae_lambda: Fraction = 1.0
-    learning_rate: Positive = 1e-3
-
-
-class PPOConfig(Config):
-    gae_lambda: Fraction = 0.97
-    clip_range: Positive = 0.2
-    learning_rate: Positive = 2.5e-4
-    epochs: Count = 10
-    minibatch_size: Count = 64
-
-
-class CriticConfig(BaseConfig):
-    discount: Annotated[Fraction, Field(lt=1)] | None = None
-    critic_lambda: Fraction = 0.7
-    critic_hidden_sizes: Annotated[tuple[Count, ...], Field(min_length=1, max_length=32)] = (
-        128,
-        128,
-    )
-    critic_learning_rate: Positive = 3e-3
-    critic_updates: Count = 16
-    critic_minibatch_size: Count = 256
-    replay_size: Annotated[Count, Field(ge=100)] = 400_000
-    round_steps: Count = 128
-    warmup_steps: Annotated[int, Field(ge=0), Number] = 2500
-    radius: Positive = 0.3
-    hessian: Annotated[Literal["critic", "zero"], Lower] = "critic"
-    step_states: Count = 1024
-    fisher_damping: Positive = 0.3
-    target_std: Positive = TARGET_STD
-    retired: dict[str, JsonValue] = {}  # What an earlier method was set to, if the run began so.
-
-    def algorithm_options(self) -> dict[str, Any]:
-        return self.model_dump(exclude={*BaseConfig.model_fields, "retired"})
-
-
-class CriticSHSODMConfig(CriticConfig):
-    c_e: Positive | None = None
-    delta: Real | None = None
-    lanczos_steps: Count = 2
-
-
-class CriticSCRNConfig(CriticConfig):
-    rho: Positive = 1.0
-    lipschitz: Positive = 0.1
-    inner_steps: Count = 100
-
-
-CONFIGS: dict[str, type[Config]] = {
-    "shsodm": SHSODMConfig,
-    "vr-shsodm": VRSHSODMConfig,
-    "scrn": SCRNConfig,
-    "vr-scrn": VRSCRNConfig,
+CONFIGS: dict[str, type[BaseConfig]] = {
+    "shsodm": SecondOrderConfig,
+    "vr-shsodm": VarianceReducedConfig,
+    "scrn": SecondOrderConfig,
+    "vr-scrn": VarianceReducedConfig,
     "trpo": TRPOConfig,
     "vpg": VPGConfig,
     "ppo": PPOConfig,
 }
-CRITIC_CONFIGS: dict[str, type[CriticConfig]] = {
-    "shsodm": CriticSHSODMConfig,
-    "scrn": CriticSCRNConfig,
+RULES: dict[str, type[StepRule]] = {
+    "shsodm": Homogeneous,
+    "vr-shsodm": Homogeneous,
+    "scrn": Cubic,
+    "vr-scrn": ShortCubic,
 }
-BY_ESTIMATOR: dict[str, Mapping[str, type[BaseConfig]]] = {
-    "trajectory": CONFIGS,
-    "critic": CRITIC_CONFIGS,
-}
+BY_ESTIMATOR: dict[str, Collection[str]] = {"trajectory": CONFIGS, "critic": ("shsodm", "scrn")}
 KEYS = frozenset(
-    key for kinds in BY_ESTIMATOR.values() for kind in kinds.values() for key in kind.model_fields
+    [key for kind in CONFIGS.values() for key in kind.model_fields]
+    + list(CriticConfig.model_fields)
+    + [key for rule in RULES.values() for key in arguments_of(rule)]
 )
 
 
-def config_class(algo: str, estimator: Any = "trajectory") -> type[BaseConfig]:
-    kinds = BY_ESTIMATOR.get(_lower(str(estimator)))
-    if kinds is None:
+def config_class(algo: str, estimator: object = "trajectory") -> type[BaseConfig]:
+    """For one of our algorithms, or for a `module:Name`."""
+    name = str(estimator).strip().lower()
+    if name not in BY_ESTIMATOR:
         raise unknown("estimator", str(estimator), BY_ESTIMATOR)
-    if algo not in kinds:
-        raise UserError(f"the critic serves {' and '.join(kinds)}, not {algo}: use another preset")
-    return kinds[algo]
+    if algo in CONFIGS and algo not in BY_ESTIMATOR[name]:
+        raise UserError(f"the critic serves shsodm and scrn, not {algo}: use another preset")
+    return CriticConfig if name == "critic" else CONFIGS.get(algo, SecondOrderConfig)

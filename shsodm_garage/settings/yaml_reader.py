@@ -16,13 +16,19 @@ from shsodm_garage.errors import UserError
 MAX_BYTES = 64 * 1024
 MAX_DEPTH = 8
 MAX_VALUES = 10_000  # After aliases are expanded.
+QUOTED_OR_BLANK = re.compile(
+    r"""(?P<quoted> (?<![^\s\[{,:]) (?: "(?:\\.|[^"\\])*" | '(?:''|[^'])*' | \#[^\r\n]* ) )
+    | (?<=:) [\t\u00a0]+ | \t [ \t]* (?=\r?$|\#)""",
+    re.MULTILINE | re.VERBOSE,
+)
 TAG = "tag:yaml.org,2002:"
 # To YAML 1.2, `no` and `None` are text, which a task would take for true.
 WORDS = {
     **dict.fromkeys(["true", "yes", "on"], True),
     **dict.fromkeys(["false", "no", "off"], False),
     **dict.fromkeys(["null", "none", "~", ""]),
-    **{".nan": float("nan"), ".inf": float("inf"), "-.inf": -float("inf")},
+    **{f"{sign}.inf": float(f"{sign}inf") for sign in ("", "+", "-")},
+    ".nan": float("nan"),
 }
 
 
@@ -44,7 +50,8 @@ def read_mapping(path: Path) -> dict[str, Any]:
 
 def parse(text: str, source: str) -> Any:
     """The value that `text` spells. An error begins with `source`."""
-    yaml, seen = _yaml(), count(1)
+    yaml = _yaml()
+    seen = count(1)
 
     def checked(value: Any, depth: int) -> Any:
         if next(seen) > MAX_VALUES or depth > MAX_DEPTH:
@@ -56,7 +63,7 @@ def parse(text: str, source: str) -> Any:
         return [checked(item, depth + 1) for item in value] if isinstance(value, list) else value
 
     # The library refuses tabs even where they indent nothing, and web pages have no-break spaces.
-    text = re.sub(r"(?m)(?<=:)[\t\u00a0]+|[ \t]+(?=\r?$|#)", " ", text)
+    text = QUOTED_OR_BLANK.sub(lambda found: found["quoted"] or " ", text)
     try:
         return checked(yaml.load(text), 0)
     except MaxDepthExceededError:
@@ -114,7 +121,10 @@ _Representer.add_representer(float, _Representer.real)
 
 def _yaml() -> YAML:
     yaml = YAML(typ="safe", pure=True)
-    yaml.Constructor, yaml.Representer, yaml.max_depth = _Constructor, _Representer, MAX_DEPTH + 1
-    yaml.allow_unicode, yaml.sort_base_mapping_type_on_output = False, False  # type: ignore[assignment]
+    yaml.Constructor = _Constructor
+    yaml.Representer = _Representer
+    yaml.max_depth = MAX_DEPTH + 1
+    yaml.allow_unicode = False
+    yaml.sort_base_mapping_type_on_output = False  # type: ignore[assignment]
     yaml.width = MAX_BYTES
     return yaml

@@ -20,11 +20,16 @@ from shsodm_garage.store import progress
 
 Folder = str | os.PathLike[str]
 
-FORMAT_VERSION = 3
-CONFIG, RECORD, PROGRESS, SNAPSHOT = "config.yaml", "run.json", "progress.csv", "snapshot.pt"
+FORMAT_VERSION = 4
+CONFIG = "config.yaml"
+RECORD = "run.json"
+PROGRESS = "progress.csv"
+SNAPSHOT = "snapshot.pt"
 GARAGE_SNAPSHOT = "params.pkl"  # In a launcher's folder, for `Trainer.restore`.
-LOCK, PARTIAL = ".lock", ".partial"
-STEPS, RETURN = progress.STEPS, progress.RETURN  # Columns of progress.csv.
+LOCK = ".lock"
+PARTIAL = ".partial"
+STEPS = progress.STEPS  # Columns of progress.csv.
+RETURN = progress.RETURN
 
 
 def safe_name(text: str) -> str:
@@ -122,8 +127,8 @@ class RunFolder:
         try:
             record = json.loads(path.read_bytes())
             if record["format_version"] <= FORMAT_VERSION:
-                starts, steps = list(record["starts"]), int(record["finished_steps"])
-                return {**record, "finished_steps": steps, "starts": starts}
+                steps = int(record["finished_steps"])
+                return {**record, "finished_steps": steps, "starts": list(record["starts"])}
         except (ValueError, KeyError, TypeError) as error:
             raise UserError(f"{path} is damaged: {error!r}") from None
         raise UserError(

@@ -37,13 +37,19 @@ class Best(NamedTuple):
 
 @dataclass(frozen=True)
 class Snapshot:
-    """A run between two epochs. An edited launcher's has the policy alone, and no sampler."""
+    """A run between two epochs. An edited launcher's has the policy alone, and no sampler.
+
+    Attributes:
+        final: The last policy, if an evaluation after the last epoch put it above `best`. A run
+            that goes on forgets it, so as to be the run that never stopped.
+    """
 
     epochs: int
     steps: int
     settings: State
     spaces: Spaces
     best: Best | None
+    final: Best | None
     random: State
     algorithm: State
     sampler: State | None
@@ -51,13 +57,14 @@ class Snapshot:
 
 def save_snapshot(folder: RunFolder, snapshot: Snapshot) -> None:
     """Replace the folder's snapshot, whole or not at all."""
-    best = snapshot.best and snapshot.best._asdict()
-    plain = {"spaces": snapshot.spaces._asdict(), "best": best, "format_version": FORMAT_VERSION}
+    plain = {
+        key: x._asdict() if isinstance(x, Spaces | Best) else x for key, x in vars(snapshot).items()
+    }
     writes_checksums = torch.serialization.get_crc32_options()
     torch.serialization.set_crc32_options(True)
     try:
         with replacing(folder.path / SNAPSHOT) as file:
-            torch.save(vars(snapshot) | plain, file)
+            torch.save(plain | {"format_version": FORMAT_VERSION}, file)
     except RuntimeError as error:  # torch buries a full disk under an error of its own.
         if isinstance(error.__context__, OSError):
             raise error.__context__ from None
@@ -78,11 +85,9 @@ def load_snapshot(folder: RunFolder, lazily: bool = False) -> Snapshot | None:
                 raise zipfile.BadZipFile
         stored = torch.load(path, map_location="cpu", weights_only=True, mmap=lazily)
         state = snapshots.convert(stored, config)
-        typed: State = {
-            "spaces": Spaces(**state["spaces"]),
-            "best": state["best"] and Best(**state["best"]),
-        }
-        return Snapshot(**state | typed)
+        for key, kind in (("spaces", Spaces), ("best", Best), ("final", Best)):
+            state[key] = state[key] and kind(**state[key])
+        return Snapshot(**state)
     except Exception:  # torch raises many kinds, and its advice is to load the file unsafely.
         message = f"{path} is damaged, or is not a snapshot of tensors and plain data"
         raise UserError(message) from None

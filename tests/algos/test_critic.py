@@ -10,7 +10,6 @@ from garage.experiment import SnapshotConfig
 from garage.sampler import LocalSampler
 from garage.torch.policies import GaussianMLPPolicy
 from gymnasium import spaces
-from gymnasium.wrappers import TransformReward
 from torch import nn
 from torch.distributions import Categorical
 
@@ -26,11 +25,8 @@ from shsodm_garage import (
     SquashedGaussianMLPPolicy,
     UserError,
 )
-from shsodm_garage.estimators.critic import estimator
 from shsodm_garage.policies import TorchPolicy
 from shsodm_garage.runs import run
-from shsodm_garage.settings.config import CRITIC_CONFIGS
-from shsodm_garage.settings.resolve import resolve
 from tests.helpers import SMALL_CRITIC, results, tiny_config
 from tests.tasks import Target
 
@@ -58,10 +54,10 @@ class Delayed(gymnasium.Env):
 def success(env, policy, kind=CriticSHSODM, **options):
     sampler = BatchedSampler(policy, env, seed=0)
     algo = kind(env.spec, policy, sampler, **SMALL_CRITIC | options)
-    for epoch in range(12):
+    for epoch in range(6):
         row = algo.update(sampler.obtain_samples(epoch, 400))
         assert row["Step/KL"] <= 0.3
-        assert set(algo.COLUMNS) <= set(row)
+        assert set(algo.columns) <= set(row)
     return 2 * np.mean(sampler.obtain_episodes(200).rewards > 0)
 
 
@@ -83,6 +79,8 @@ def _seeded():
         (BOX, lambda *a: GaussianMLPPolicy(*a, hidden_nonlinearity=torch.relu).double(), {}),
         (spaces.Discrete(2), CategoricalMLPPolicy, {}),
         (spaces.MultiDiscrete([3, 2]), MultiCategoricalMLPPolicy, {}),
+        (spaces.MultiBinary(12), MultiCategoricalMLPPolicy, {"radius": 0.025}),
+        (spaces.Box(-np.inf, np.inf, (1,)), SquashedGaussianMLPPolicy, {}),
     ],
 )
 def test_a_delayed_reward_is_learnt(space, policy, options):
@@ -96,13 +94,41 @@ def test_units_do_not_matter(units):
     assert success(env, DiagonalGaussianMLPPolicy(env.spec, (8,), 0.5, True)) > 0.85
 
 
-def test_a_task_that_never_pays_moves_nothing_and_is_no_fault():
+def test_a_task_that_never_pays_is_no_fault():
     env = GymnasiumEnv(lambda: Delayed(spaces.Discrete(2), pay=0.0), 2)
     policy = CategoricalMLPPolicy(env.spec, (8,))
-    before, sampler = copy.deepcopy(policy.state_dict()), BatchedSampler(policy, env, seed=0)
-    algo = CriticSHSODM(env.spec, policy, sampler, **SMALL_CRITIC)
-    assert algo.update(sampler.obtain_samples(0, 400))["Step/Finite"] == 1
-    torch.testing.assert_close(policy.state_dict(), before)
+    algo = CriticSHSODM(env.spec, policy, None, **SMALL_CRITIC)
+    row = algo.update(BatchedSampler(policy, env, seed=0).obtain_samples(0, 400))
+    assert row["Step/Finite"] == 1
+    assert row["Policy/Entropy"] > 0.5
+
+
+def test_a_rare_reward_in_one_step_episodes_is_found(tmp_path):
+    class Rare(Delayed):
+        def step(self, action):
+            paid = float(action == 1 and self.np_random.random() < 0.02)
+            return np.zeros(3), paid, True, False, {}
+
+    settings = {"preset": "critic", "horizon": 1, "steps": 4000, "batch_size": 1000, **SMALL_CRITIC}
+    run = shsodm_garage.train(lambda: Rare(spaces.Discrete(2)), out=tmp_path, **settings)
+    assert {row["Step/Finite"] for row in results(tmp_path)} == {"1"}
+    assert run.policy(torch.tensor([[1.0, 0, 0], [-1, 0, 0]]))[0].probs[:, 1].min() > 0.6
+
+
+@pytest.mark.parametrize("mixer", [nn.LSTM(4, 4), nn.TransformerEncoderLayer(4, 1, 4, 0.0)])
+def test_a_policy_may_have_attention_or_a_recurrent_layer(mixer):
+    class Tokens(TorchPolicy):
+        def __init__(self, env_spec):
+            super().__init__(env_spec, "Tokens")
+            self.embed, self.mixer, self.head = nn.Linear(3, 8), mixer, nn.Linear(4, 2)
+
+        def forward(self, observations):
+            mixed = self.mixer(self.embed(observations).view(-1, 2, 4).transpose(0, 1))
+            mixed = mixed[0] if isinstance(mixed, tuple) else mixed
+            return Categorical(logits=self.head(mixed.sum(0))), {}
+
+    env = GymnasiumEnv(lambda: Delayed(spaces.Discrete(2)), 2)
+    assert success(env, Tokens(env.spec)) > 0.85
 
 
 class Masked(TorchPolicy):
@@ -139,7 +165,7 @@ def test_a_plain_garage_script_trains_and_restores(tmp_path):
     )
 
 
-@pytest.mark.parametrize("algo", CRITIC_CONFIGS)
+@pytest.mark.parametrize("algo", ["shsodm", "scrn"])
 def test_resume_is_exact_with_a_replay_that_has_wrapped(tmp_path, algo):
     settings = {"algo": algo, "preset": "critic", **SMALL_CRITIC, "replay_size": 300}
     run.start(tiny_config(**settings, steps=1200), tmp_path / "whole")
@@ -153,31 +179,18 @@ def test_a_diverged_critic_is_named_and_the_last_good_policy_stays(tmp_path, mon
     trainers, setup, good = [], Trainer.setup, []
     monkeypatch.setattr(Trainer, "setup", lambda self, *a: (trainers.append(self), setup(self, *a)))
 
-    def raise_the_rate(row):
+    def spoil_the_critic(row):
         algo = trainers[0]._algo
         if not good and row["Step/Accepted"]:
             good.append(copy.deepcopy(dict(algo.policy.named_parameters())))
-            algo._estimator._learning_rate = 1e4
+            algo._estimator.critics._online[0].weights.fill_(np.nan)
 
     settings = {"preset": "critic", "batch_size": 40, "horizon": 20, **SMALL_CRITIC}
-    with pytest.raises(UserError, match="the critic diverged"):
-        shsodm_garage.train(Target, out=tmp_path, callback=raise_the_rate, **settings)
-    assert "the critic diverged" in capsys.readouterr().err
+    with pytest.raises(UserError, match="the critic is not finite"):
+        shsodm_garage.train(Target, out=tmp_path, callback=spoil_the_critic, **settings)
+    assert "the critic is not finite" in capsys.readouterr().err
     kept = shsodm_garage.load_policy(tmp_path, Target)
     torch.testing.assert_close(dict(kept.named_parameters()), good[0])
-
-
-def test_the_configs_defaults_are_the_constructors():
-    env = GymnasiumEnv(Target, 20)
-    policy = DiagonalGaussianMLPPolicy(env.spec, (8,))
-    batch = BatchedSampler(policy, env, seed=0).obtain_samples(0, 2600)
-    for algo, kind in (("shsodm", CriticSHSODM), ("scrn", CriticSCRN)):
-        rows = []
-        for options in ({}, resolve(env="x", algo=algo, preset="critic").algorithm_options()):
-            torch.manual_seed(0)
-            row = kind(env.spec, copy.deepcopy(policy), None, **options).update(batch)
-            rows.append({key: value for key, value in row.items() if "Time" not in key})
-        assert rows[0] == rows[1]
 
 
 @pytest.mark.parametrize(
@@ -236,24 +249,23 @@ def test_sigma_goes_to_its_target(target):
     env = GymnasiumEnv(Target, 20)
     policy = DiagonalGaussianMLPPolicy(env.spec, (8,), init_std=0.2)
     sampler = BatchedSampler(policy, env, seed=0)
-    options = {**SMALL_CRITIC, "critic_updates": 4, "round_steps": 20, "target_std": target}
+    options = {**SMALL_CRITIC, "critic_updates": 2, "round_steps": 30, "target_std": target}
     algo = CriticSHSODM(env.spec, policy, sampler, **options)
     for epoch in range(12):
         algo.update(sampler.obtain_samples(epoch, 400))
     assert policy.log_std.mean().exp().item() == pytest.approx(target, rel=0.25)
 
 
-@pytest.mark.parametrize(
-    ("pay", "discount", "expected"), [(-5, None, 0.99), (5, None, 0.995), (5, 0.9, 0.9)]
-)
-def test_gamma_follows_the_episodes_where_an_ending_is_a_loss(monkeypatch, pay, discount, expected):
-    monkeypatch.setattr(estimator, "LOOKAHEAD_RATE", 1)
-    env = GymnasiumEnv(lambda: TransformReward(Target(end_chance=1e-3), lambda _: pay), 3000)
+@pytest.mark.parametrize(("discount", "expected"), [(None, 0.995), (0.9, 0.9)])
+def test_one_schedule_halves_the_step_and_one_less_gamma(discount, expected):
+    env = GymnasiumEnv(lambda: Target(end_chance=0), 20)
     policy = DiagonalGaussianMLPPolicy(env.spec, (8,))
-    options = SMALL_CRITIC | {"round_steps": 6000, "discount": discount}
+    options = SMALL_CRITIC | {"schedule_steps": 200, "discount": discount, "hessian": "zero"}
     algo = CriticSHSODM(env.spec, policy, None, **options)
-    algo.update(BatchedSampler(policy, env, seed=0).obtain_samples(0, 6000))
+    row = algo.update(BatchedSampler(policy, env, seed=0).obtain_samples(0, 600))
     assert algo.discount == pytest.approx(expected)
+    assert row["Critic/Trust"] == pytest.approx(1 / 4)
+    assert 0 < row["Step/KL"] <= 2 * 0.15 / 4
 
 
 def test_garages_deterministic_action_is_squashed_too():

@@ -1,7 +1,5 @@
 """Device discipline, on a stand-in for a GPU. tests/test_cuda.py needs a real one."""
 
-import math
-
 import pytest
 import torch
 from garage.experiment.deterministic import set_seed
@@ -10,7 +8,8 @@ from torch.utils._pytree import tree_leaves, tree_map
 
 from benchmarks.speed import gpu
 from shsodm_garage.algos import critic
-from shsodm_garage.estimators.critic import values
+from shsodm_garage.algos.device import resolve_device
+from shsodm_garage.estimators.critic import critics
 from shsodm_garage.optim import homogeneous_step, read
 from shsodm_garage.runs.build import build
 from tests.helpers import SMALL_CRITIC, tiny_config
@@ -75,17 +74,19 @@ class StandIn(TorchDispatchMode):
 def two_updates(device, **settings):
     set_seed(0)
     _, sampler, algo = build(tiny_config(**settings))
-    algo._device, sizes = torch.device(device), []
+    algo.device, sizes, rows = torch.device(device), [], []
     for _ in range(2):
         episodes = sampler.obtain_samples(0, 200)
-        assert algo.update(episodes)["Step/Accepted"]
+        rows.append(algo.update(episodes))
+        assert rows[-1]["Step/Accepted"]
         sizes.append(len(episodes.rewards))
-    return read(list(algo.policy.parameters())), sizes
+    return read(list(algo.policy.parameters())), sizes, rows
 
 
 SETTINGS = [
     {"algo": "shsodm", "preset": "paper"},
     {"algo": "shsodm", "preset": "paper", "norm": "euclidean"},
+    {"algo": "shsodm", "preset": "paper", "norm": "kfac"},
     {"algo": "vr-shsodm", "preset": "tuned"},
     {"algo": "scrn", "preset": "tuned", "env": "CartPole-v1", "inner_steps": 12},
 ]
@@ -98,9 +99,9 @@ def test_stand_in_refuses_to_mix_devices():
 
 @pytest.mark.parametrize("settings", SETTINGS)
 def test_batch_moves_once_and_only_the_new_weights_come_back(settings):
-    expected, sizes = two_updates(CPU, **settings)
+    expected, sizes, _ = two_updates(CPU, **settings)
     with StandIn() as device:
-        weights, _ = two_updates(META, **settings)
+        weights = two_updates(META, **settings)[0]
     torch.testing.assert_close(weights, expected, atol=1e-4, rtol=0)
     assert [shape[0] for shape in device.to_device if shape and shape[0] >= 200] == [
         size for size in sizes for _ in range(4)
@@ -109,30 +110,60 @@ def test_batch_moves_once_and_only_the_new_weights_come_back(settings):
 
 
 CRITICS = [
-    {"preset": "critic", **SMALL_CRITIC, "critic_updates": 3, **task}
-    for task in ({}, {"env": "CartPole-v1", "algo": "scrn"})
+    {"preset": "critic", **SMALL_CRITIC, "critic_updates": 2, "round_steps": 200, **task}
+    for task in ({}, {"env": "CartPole-v1", "algo": "scrn", "inner_steps": 3})
 ]
 
 
 def critic_updates(device, monkeypatch, **settings):
     monkeypatch.setattr(critic, "resolve_device", lambda *_: torch.device(device))
-    monkeypatch.setattr(values, "fastest_dtype", lambda _: torch.float32)
-    return two_updates(device, **settings)[0]
+    monkeypatch.setattr(critics, "fastest_dtype", lambda _: torch.float32)
+    return two_updates(device, **settings)
 
 
 @pytest.mark.parametrize("settings", CRITICS)
 def test_the_critic_mixes_no_devices(settings, monkeypatch):
-    expected = critic_updates(CPU, monkeypatch, **settings)
+    expected = critic_updates(CPU, monkeypatch, **settings)[0]
     with StandIn():
-        weights = critic_updates(META, monkeypatch, **settings)
+        weights = critic_updates(META, monkeypatch, **settings)[0]
     torch.testing.assert_close(weights, expected, atol=1e-3, rtol=0)
 
 
-@pytest.mark.parametrize("preset", gpu.ESTIMATORS)
-def test_the_gpu_benchmark_times_both_sides(preset, monkeypatch):
-    monkeypatch.setitem(gpu.ESTIMATORS, preset, (250, gpu.ESTIMATORS[preset][1]))
-    *_, parameters, _, _, ratio = gpu.compare(preset, 8, "cpu")
-    assert (int(parameters) > 250, 0 < float(ratio) < math.inf) == (True, True)
+def test_the_gpu_benchmark_times_what_it_can_and_lists_the_rest(monkeypatch):
+    monkeypatch.setattr(gpu, "WIDTHS", (8, -1))
+    monkeypatch.setattr(gpu, "REPEATS", 1)
+    monkeypatch.setitem(gpu.ESTIMATORS, "paper", (128, "Time/Direction"))
+    failures = []
+    rows = list(gpu.rows("cpu", failures))
+    assert [row[0] for row in rows if float(row[3]) > 0] == list(gpu.WORK)
+    assert ["width -1" in failure for failure in failures] == [True] * 4
+
+
+@pytest.fixture
+def two_gpus(monkeypatch):
+    monkeypatch.setattr("shsodm_garage.algos.device._fault_of_gpu", lambda _: None)
+    monkeypatch.setattr(torch.cuda, "is_initialized", lambda: True)
+    monkeypatch.setattr(torch.cuda, "current_device", lambda: 1)
+
+
+@pytest.mark.usefixtures("two_gpus")
+def test_cuda_is_the_callers_current_device():
+    assert [resolve_device(name).index for name in ("cuda", "cuda:0")] == [1, 0]
+
+
+@pytest.mark.usefixtures("two_gpus")
+@pytest.mark.parametrize(
+    ("settings", "kind"),
+    [
+        ({"hidden_sizes": [64, 64]}, "cpu"),
+        ({"hidden_sizes": [256, 256]}, "cuda"),
+        ({"preset": "critic", "critic_hidden_sizes": [128, 128]}, "cpu"),
+        ({"preset": "critic", "critic_hidden_sizes": [512, 512]}, "cuda"),
+    ],
+)
+def test_auto_has_a_threshold_for_each_estimator(settings, kind, monkeypatch):
+    monkeypatch.setattr(critic, "CriticEstimator", lambda *_: None)
+    assert build(tiny_config(**settings, device="auto")).algorithm.device.type == kind
 
 
 def test_hard_case_stays_on_the_device():

@@ -1,7 +1,7 @@
 """The algorithms as a garage user meets them."""
 
 import csv
-import inspect
+import pickle
 
 import numpy as np
 import pytest
@@ -19,7 +19,7 @@ from garage.torch.value_functions import GaussianMLPValueFunction
 from shsodm_garage import PPO, SHSODM, TRPO, VPG, BatchedSampler, GymnasiumEnv
 from shsodm_garage.optim import read
 from shsodm_garage.runs.build import ALGORITHMS, build
-from shsodm_garage.settings.config import CONFIGS
+from shsodm_garage.settings.resolve import resolve
 from tests.helpers import tiny_config
 from tests.tasks import TARGET
 
@@ -64,7 +64,7 @@ def test_wrap_experiment_and_garage_samplers(make_sampler, tmp_path):
     assert (
         float(rows[-1]["Evaluation/AverageReturn"]) > float(rows[0]["Evaluation/AverageReturn"]) + 2
     )
-    for column in (*SHSODM.COLUMNS, "Time/Sampling", "Time/Direction", "TotalEnvSteps"):
+    for column in (*make(SHSODM)[0].columns, "Time/Sampling", "Time/Direction", "TotalEnvSteps"):
         assert all(np.isfinite(float(row[column])) for row in rows)
     assert list((tmp_path / "run").glob("events.out.tfevents.*"))
 
@@ -100,15 +100,19 @@ def test_baselines_take_garages_own_step_from_the_same_advantages(kind):
 
 
 @pytest.mark.parametrize("name", ALGORITHMS)
-def test_config_defaults_are_the_constructors(name):
+def test_the_constructors_defaults_are_the_paper_presets(name):
     algo = make(ALGORITHMS[name])[0]
-    defaults = dict(vars(algo._advantages))
-    for kind in reversed(type(algo).__mro__):
-        if kind.__module__.startswith("shsodm_garage"):
-            arguments = inspect.signature(kind.__init__).parameters.values()
-            defaults |= {a.name: a.default for a in arguments if a.kind is a.KEYWORD_ONLY}
-    defaults.pop("device", None)
-    assert CONFIGS[name](env=TARGET, algo=name).algorithm_options() == defaults
+    preset = build(resolve(env=TARGET, algo=name, preset="paper")).algorithm
+    assert algo.settings == preset.settings
+    assert "_update" not in vars(algo) or algo._update.rule == preset._update.rule
+
+
+def test_store_episodes_stores_them(tmp_path):
+    trainer = Trainer(SnapshotConfig(str(tmp_path), "last", 1))
+    trainer.setup(*make(SHSODM))
+    trainer.train(1, 100, store_episodes=True)
+    stored = pickle.loads((tmp_path / "params.pkl").read_bytes())["stats"].last_episode
+    assert [len(episode["rewards"]) for episode in stored] == [5] * 20
 
 
 def test_all_algorithms_start_from_the_same_policy_and_episodes():

@@ -58,7 +58,7 @@ class Hundred(ZeroBaseline):
 def test_a_tasks_own_truncation_is_bootstrapped(kind):
     env = GymnasiumEnv(Truncating(Target()), 9)
     sampler = kind(policies.GaussianMLPPolicy(env.spec), env, max_episode_length=9)
-    _, paths = AdvantageEstimator(0.5, bootstrap=True)(
+    _, paths = AdvantageEstimator(discount=0.5, bootstrap=True)(
         sampler.obtain_samples(0, 3, None), Hundred(env.spec)
     )
     np.testing.assert_array_equal([path["returns"] for path in paths], [[51]] * 3)

@@ -1,15 +1,19 @@
 import copy
 import math
+from dataclasses import dataclass
 
 import numpy as np
 import pytest
 import torch
 from dowel import logger
+from torch.autograd.functional import hessian, jacobian
 from torch.distributions import kl_divergence
+from torch.func import functional_call
 
 from benchmarks.rl.recursion import squared_errors
 from shsodm_garage import SCRN, SHSODM, VRSHSODM
 from shsodm_garage.estimators import PolicyDerivatives
+from shsodm_garage.estimators.jacobians import split_like
 from shsodm_garage.optim import read
 from shsodm_garage.runs.build import ALGORITHMS
 from tests.algos.test_garage import make, train
@@ -24,14 +28,47 @@ def one_update(algo, spoil=lambda episodes: None):
     return row, step, before, episodes
 
 
+@dataclass
+class Along:
+    size: float
+
+    def __call__(self, model, metric):
+        return self.size * model.gradient, {}
+
+
+@pytest.mark.parametrize("norm", ["kl", "kfac", "euclidean"])
+@pytest.mark.parametrize("kind", [SHSODM, SCRN])
+def test_the_logged_gains_are_the_models_and_the_surrogates(kind, norm):
+    algo, _ = make(kind, norm=norm, radius=0.3)
+    algo.policy.double()
+    baseline = copy.deepcopy(algo._baseline)
+    row, step, before, episodes = one_update(algo)
+    batch = algo._advantages(episodes, baseline, torch.float64)[0]
+    old = before(batch.observations)[0].log_prob(batch.actions).detach()
+
+    def surrogate(change):
+        moved = split_like(read(list(before.parameters())) + change, list(before.parameters()))
+        weights = dict(zip(dict(before.named_parameters()), moved, strict=True))
+        new = functional_call(before, weights, batch.observations)[0].log_prob(batch.actions)
+        return batch.weights @ (new - old).expm1()
+
+    slope, bend = (
+        f(lambda t: surrogate(t * step), step.new_zeros(())) for f in (jacobian, hessian)
+    )
+    assert row["Step/SurrogateGain"] == pytest.approx(surrogate(step).item())
+    assert row["Step/PredictedGain"] == pytest.approx((slope + bend / 2).item())
+
+
 def test_update_is_algorithm_3():
-    algo, _ = make(SHSODM, norm="euclidean", radius=None, c_e=5.0, lanczos_steps=999)
+    algo, _ = make(
+        SHSODM, norm="euclidean", radius=None, c_e=5.0, lanczos_steps=999, hessian="trajectory"
+    )
     algo.policy.double()
     baseline = copy.deepcopy(algo._baseline)
     row, step, before, episodes = one_update(algo)
     estimate = PolicyDerivatives(before, algo._advantages(episodes, baseline, torch.float64)[0])
-    g, hessian = estimate.gradient.numpy(), dense(estimate.hvp, step).numpy()
-    augmented = np.block([[hessian, g[:, None]], [g[None], -row["Solver/Delta"]]])
+    g, curvature = estimate.gradient.numpy(), dense(estimate.hvp, step).numpy()
+    augmented = np.block([[curvature, g[:, None]], [g[None], -row["Solver/Delta"]]])
     values, vectors = np.linalg.eigh(augmented)
     np.testing.assert_allclose(step, vectors[:-1, 0] / vectors[-1, 0], atol=1e-7)
     assert row["Solver/Theta"] == pytest.approx(-values[0]) == pytest.approx(5 * step.norm())
@@ -45,7 +82,7 @@ def test_kl_step_without_curvature_is_the_natural_gradient():
     estimate = PolicyDerivatives(before, algo._advantages(episodes, baseline, torch.float64)[0])
     metric = dense(estimate.likelihood.fisher(1), step) + 0.1 * torch.eye(len(step)).double()
     natural = -torch.linalg.solve(metric, estimate.gradient)
-    natural *= math.sqrt(2 * 0.05 / (natural @ metric @ natural))
+    natural *= math.sqrt(2 * 0.08 / (natural @ metric @ natural))
     torch.testing.assert_close(step, row["Step/Fraction"] * natural)
 
 
@@ -67,9 +104,10 @@ def test_euclidean_radius_bounds_the_step(kind):
     assert step.norm() == pytest.approx(0.01, rel=1e-4) == row["Step/Norm"]
 
 
+@pytest.mark.parametrize("norm", ["kl", "kfac"])
 @pytest.mark.parametrize("radius", [0.001, 0.05, 50])
-def test_kl_radius_bounds_the_step(radius):
-    algo, _ = make(SHSODM, radius=radius)
+def test_kl_radius_bounds_the_step(radius, norm):
+    algo, _ = make(SHSODM, radius=radius, norm=norm)
     row, _, before, episodes = one_update(algo)
     observations = torch.tensor(episodes.observations).float()
     kl = kl_divergence(before(observations)[0], algo.policy(observations)[0]).mean().item()
@@ -77,9 +115,8 @@ def test_kl_radius_bounds_the_step(radius):
     assert row["Step/KL"] == pytest.approx(kl, rel=1e-3)
 
 
-def test_rejected_step_leaves_the_weights_exactly(monkeypatch):
-    algo, _ = make(SHSODM)
-    monkeypatch.setattr(algo, "_solve", lambda gradient, *_: (gradient, {}))  # Uphill.
+def test_rejected_step_leaves_the_weights_exactly():
+    algo, _ = make(SHSODM, rule=Along, size=1e-3)  # Uphill.
     row, step, *_ = one_update(algo)
     assert (row["Step/Accepted"], row["Step/Finite"]) == (0, 1)
     assert not step.any()
@@ -106,9 +143,8 @@ def test_non_finite_batch_is_skipped_and_reported(name, field, monkeypatch):
 
 
 @pytest.mark.parametrize("size", [math.nan, 1e30])
-def test_non_finite_step_is_skipped(size, monkeypatch):
-    algo, _ = make(SHSODM, norm="euclidean")
-    monkeypatch.setattr(algo, "_solve", lambda gradient, *_: (size * gradient, {}))
+def test_non_finite_step_is_skipped(size):
+    algo, _ = make(SHSODM, norm="euclidean", rule=Along, size=size)
     row, step, *_ = one_update(algo)
     assert row["Step/Finite"] == 0
     assert not step.any()

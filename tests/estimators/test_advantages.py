@@ -19,7 +19,9 @@ class Values:
 
 @pytest.mark.parametrize("bootstrap", [False, True])
 def test_gae_by_hand(bootstrap):
-    estimator = AdvantageEstimator(0.5, 0.5, center_adv=False, bootstrap=bootstrap)
+    estimator = AdvantageEstimator(
+        discount=0.5, gae_lambda=0.5, center_adv=False, bootstrap=bootstrap
+    )
     batch, paths = estimator(EpisodeBatch.concatenate(FELL, TIMED_OUT), Values(), torch.float64)
     last = 1 + 3.5 * bootstrap
     a, b, c, d, e = 1 + 3.5 - 5, 2 - 7, 0.2 + 2.5 - 7, -0.5 + 2.5 - 5, last - 5

@@ -1,8 +1,11 @@
+import math
+
 import numpy as np
 import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from ruamel.yaml import YAML
 
 from shsodm_garage.errors import UserError
 from shsodm_garage.runs.build import build
@@ -81,6 +84,28 @@ def test_a_value_is_read_from_utf_8_and_refused_in_a_code_page(tmp_path):
         read(tmp_path, text.encode("cp1252"))
 
 
+@pytest.mark.parametrize("text", ['"x  # y"', "'x\t# y:\tz'", '"a:\u00a0b\\"  #"'])
+def test_quoted_text_stays_as_it_was_typed(text):
+    expected = YAML(typ="safe").load(text)
+    assert yaml_reader.parse(f"a:\t{text}\t# it's\nb:\t[{text}]\t", "") == {
+        "a": expected,
+        "b": [expected],
+    }
+
+
+def test_a_tasks_arguments_may_be_tuples_numpy_numbers_and_infinite(tmp_path):
+    given = {"range": (np.float32(0.5), np.inf), "size": np.int64(3), "goal": np.array([-np.inf])}
+    config = resolve(env="x", env_kwargs=given, wrappers=({"Name": given},))
+    assert config.env_kwargs == {"range": [0.5, math.inf], "size": 3, "goal": [-math.inf]}
+    RunFolder(tmp_path).write_config(config)
+    assert RunFolder(tmp_path).read_config() == config
+
+
+def test_a_removed_setting_names_its_upgrade_step(tmp_path):
+    with pytest.raises(UserError, match=r"critic_lambda was a setting.*changelog"):
+        read(tmp_path, "env: x\npreset: critic\ncritic_lambda: 0.5")
+
+
 def test_a_saved_config_keeps_its_order_and_spells_numbers_for_any_reader():
     assert yaml_reader.dump({"z": 1e-5, "a": [1, 2]}) == "z: 1.0e-05\na: [1, 2]\n"
 
@@ -107,7 +132,7 @@ def test_network_settings_reach_the_networks(env):
     algo = build(resolve(env=env, hidden_gain=0.25, critic_activation="relu"))[2]
     singular_values = torch.linalg.svdvals(algo.policy.network[3].weight)
     torch.testing.assert_close(singular_values, torch.full((64,), 0.25))
-    assert isinstance(algo._baseline._network[2], torch.nn.ReLU)
+    assert algo._baseline._network._activation == "relu"
 
 
 @settings(max_examples=200, derandomize=True, deadline=None)

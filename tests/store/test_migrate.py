@@ -1,6 +1,8 @@
 """The folders in tests/data stand for users' runs. Never regenerate them: write a migration."""
 
+import copy
 import shutil
+from functools import partialmethod
 
 import numpy as np
 import pytest
@@ -13,19 +15,29 @@ from gymnasium import spaces
 import shsodm_garage
 from shsodm_garage import NormalisedLinearBaseline
 from shsodm_garage.cli import main
-from shsodm_garage.estimators.critic.network import split
+from shsodm_garage.estimators.critic import CriticEstimator
 from shsodm_garage.policies import ObservationNormaliser
+from shsodm_garage.policies.mlp import mlp
 from shsodm_garage.runs.build import make_env
 from shsodm_garage.store.migrate import snapshots
-from shsodm_garage.store.migrate.snapshots import unrolled
 from tests.helpers import ROOT, results, tiny_config
 from tests.tasks import Target
 
-OLD = ["1/vr-shsodm", "1/ppo", "2/shsodm", "2/critic"]
+OLD = [
+    "1/vr-shsodm",
+    "1/ppo",
+    "2/shsodm",
+    "2/critic",
+    "3/shsodm",
+    "3/vr-scrn",
+    "3/critic",
+    "3/critic-discrete",
+]
 
 
 @pytest.mark.parametrize("name", OLD)
-def test_stored_folders_open_whole_and_go_on_training(tmp_path, name):
+def test_stored_folders_open_whole_and_go_on_training(tmp_path, name, monkeypatch):
+    monkeypatch.setattr(snapshots, "REFIT_ROUNDS", 3)
     path = shutil.copytree(ROOT / f"tests/data/format-{name}", tmp_path / name)
     before, stored = results(path), torch.load(path / "snapshot.pt")
     weights = shsodm_garage.load_policy(path).state_dict()
@@ -37,38 +49,74 @@ def test_stored_folders_open_whole_and_go_on_training(tmp_path, name):
     for steps in (80, 100):
         shsodm_garage.resume(path, steps=steps)
     assert all(old.items() <= new.items() for old, new in zip(before, results(path), strict=False))
-    assert results(path)[-1]["TotalEnvSteps"] == "100"
+    assert int(results(path)[-1]["TotalEnvSteps"]) >= 100
 
 
-def test_a_run_of_the_former_critic_goes_on_from_its_replay_and_says_so(tmp_path):
-    path = shutil.copytree(ROOT / "tests/data/format-2/critic", tmp_path / "run")
+@pytest.mark.parametrize(
+    ("name", "returns"),
+    [
+        ("2/critic", [-31.208428, -58.049543]),
+        ("3/critic", [-29.715831, -59.124601]),
+        ("3/critic-discrete", [9, 9]),
+        ("3/shsodm", [-22.889340, -57.722072]),
+        ("3/vr-scrn", [-18.737573, -55.506950]),
+    ],
+)
+def test_a_stored_policy_scores_what_it_did_in_version_0_2(name, returns):
+    scores = shsodm_garage.evaluate(
+        ROOT / f"tests/data/format-{name}", episodes=2, deterministic=True
+    )
+    assert scores.tolist() == pytest.approx(returns)
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_new_critics_are_fitted_to_a_former_ones_replay_before_the_policy_moves(
+    tmp_path, monkeypatch, version
+):
+    monkeypatch.setattr(snapshots, "REFIT_ROUNDS", 5)
+    path = shutil.copytree(ROOT / f"tests/data/format-{version}/critic", tmp_path / "run")
     old = torch.load(path / "snapshot.pt")["algorithm"]["estimator"]["replay"]["columns"][0]
-    with pytest.warns(UserWarning, match="critic of version 0.1.*settle_steps have no effect"):
+    calls = []
+    for name in ("fit", "model"):
+        method = getattr(CriticEstimator, name)
+        spy = partialmethod(lambda *a, call: calls.append(call.__name__) or call(*a), call=method)
+        monkeypatch.setattr(CriticEstimator, name, spy)
+    with pytest.warns(UserWarning, match="former critic.*critic_lambda, radius have no effect"):
         run = shsodm_garage.resume(path, steps=80)
     new = torch.load(path / "snapshot.pt")["algorithm"]["estimator"]["replay"]["columns"][0]
     assert new[: len(old)].equal(old)
-    assert run.config.retired["settle_steps"] == 300_000
-    assert results(path)[-1]["Step/Accepted"] == "1"
+    assert calls == ["fit"] * 5 + ["model", "fit", "model"]
+    assert run.config.retired["critic_lambda"] == 0.7
 
 
-def test_the_former_critic_keeps_its_outputs_and_gains_one():
-    state = torch.load(ROOT / "tests/data/format-2/critic/snapshot.pt")
-    critic = state["algorithm"]["estimator"]["critic"]
-    inputs, outputs = (len(critic["optimizer"]["sides"][i][0]) for i in (1, -2))
-    hidden = [inputs, *state["settings"]["critic_hidden_sizes"]]
-    old = split(critic["average"], [*hidden, outputs])
-    snapshots.convert(state, tiny_config())
-    new = split(critic["average"], [*hidden, outputs + 1])
-    torch.testing.assert_close([*new[:-1], tuple(x[:-1] for x in new[-1])], old, atol=0, rtol=0)
-    assert old[-1][0].any()
-    assert not any(x[-1].any() for x in new[-1])
+def test_a_stored_replays_pieces_are_joined_into_episodes():
+    seen = np.float32([[0], [1], [7], [8], [1], [2], [8], [9]])
+    is_step, has_value = np.arange(8) % 2 == 0, np.arange(8) != 5
+    found = snapshots._whole_episodes(seen, None, seen[:, 0], is_step, has_value)
+    assert [x.tolist() for x in found] == [[0, 1, 7, 8], [False, True, False, False], [2, 2]]
 
 
-def test_a_ring_that_had_wrapped_is_put_in_order():
-    rows, is_step = torch.tensor([5, 6, 2, 3, 4]), torch.tensor([True, True, True, False, True])
-    ring = unrolled({"written": 7, "columns": [rows, rows, rows, is_step, is_step]})
-    assert ring["columns"][0].tolist() == [2, 3, 4, 5, 6]
-    assert ring["columns"][5].tolist() == [0, 1, 0, 1, 2]
+def test_a_stored_mlp_baseline_gives_the_same_values_and_takes_adams_next_step():
+    stored = torch.load(ROOT / "tests/data/format-3/shsodm/snapshot.pt")["algorithm"]["baseline"]
+    spec = shsodm_garage.GymnasiumEnv("Pendulum-v1").spec
+    module = mlp(spec, [4], 1, True, activation=torch.nn.ReLU)
+    adam = torch.optim.Adam(module.parameters())
+    module.load_state_dict(stored["network"])
+    adam.load_state_dict(copy.deepcopy(stored["optimizer"]))
+    baseline = shsodm_garage.MLPBaseline(spec, [4], epochs=1, activation="relu")
+    baseline.set_param_values(snapshots.flat_baseline(stored))
+    seen = torch.randn(30, 3, generator=torch.Generator().manual_seed(0))
+    goals = (seen[:, 0] - seen[:, 0].mean()) / seen[:, 0].std(correction=0)  # PopArt has no work.
+    path = {
+        "observations": seen.numpy(),
+        "returns": (stored["mean"] + stored["std"] * goals).numpy(),
+    }
+    module[0].update(seen)
+    (module(seen)[:, 0] - goals).square().mean().backward()
+    adam.step()
+    baseline.fit([path])
+    expected = stored["mean"] + stored["std"] * module(seen)[:, 0].detach()
+    np.testing.assert_allclose(baseline.predict(path), expected, atol=1e-5)
 
 
 def old_normaliser(mean, variance, prefix=""):

@@ -1,6 +1,5 @@
 """From episodes to the weight that each step's log-likelihood carries."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -10,12 +9,15 @@ from garage.np import discount_cumsum
 from garage.np.baselines import Baseline
 from torch import Tensor
 
-from shsodm_garage.checks import check_fraction
 from shsodm_garage.estimators.episodes import (
     flat_last_observations,
     flat_observations,
-    was_cut_short,
+    terminations,
 )
+from shsodm_garage.hyperparameters import OnPolicySettings
+from shsodm_garage.policies.actions import actions_of
+
+Paths = list[dict[str, np.ndarray]]  # What garage's baselines are fitted to.
 
 
 class Batch(NamedTuple):
@@ -45,37 +47,17 @@ class ValuedEpisode(NamedTuple):
     errors: np.ndarray  # (T,), r + γ b(s′) − b(s)
 
 
-@dataclass(frozen=True)
-class AdvantageEstimator:
-    """Generalised advantage estimates, from any garage `Baseline`.
+class AdvantageEstimator(OnPolicySettings):
+    """Generalised advantage estimation (Schulman et al., 2016), from any garage `Baseline`.
 
     With `gae_lambda=1, center_adv=False, discount_weights=True` a step's weight is the paper's
     (Ψ_h − γʰ b(s_h))/m, and the estimators are unbiased for J_H. The other settings trade bias
     for variance.
-
-    Attributes:
-        discount: γ.
-        gae_lambda: λ of the advantages.
-        center_adv: Standardise the advantages, and average over steps instead of episodes.
-        discount_weights: Weight step h by γʰ, as the exact gradient does.
-        bootstrap: At a time limit, continue the return with the baseline's value.
-        value_lambda: λ of the returns that the baseline is fitted to.
     """
-
-    discount: float = 0.99
-    gae_lambda: float = 0.98
-    center_adv: bool = True
-    discount_weights: bool = False
-    bootstrap: bool = False
-    value_lambda: float = 1.0
-
-    def __post_init__(self) -> None:
-        check_fraction(discount=self.discount, gae_lambda=self.gae_lambda)
-        check_fraction(value_lambda=self.value_lambda)
 
     def __call__(
         self, episodes: EpisodeBatch, baseline: Baseline, dtype: torch.dtype = torch.float32
-    ) -> tuple[Batch, list[dict[str, np.ndarray]]]:
+    ) -> tuple[Batch, Paths]:
         """The batch, and the paths to fit the baseline to.
 
         The estimates are unbiased only if the baseline has not yet seen these episodes.
@@ -85,7 +67,9 @@ class AdvantageEstimator:
         return self.batch(episodes, valued, observations, dtype), self.paths(valued)
 
     def value(self, episodes: EpisodeBatch, baseline: Baseline) -> list[ValuedEpisode]:
-        lengths, valued = np.asarray(episodes.lengths, np.int64), []
+        lengths = np.asarray(episodes.lengths, np.int64)
+        terminated = terminations(episodes)
+        valued = []
         observations = flat_observations(episodes)
         last_observations = flat_last_observations(episodes)
         if at_once := getattr(baseline, "takes_whole_batches", False):
@@ -99,13 +83,13 @@ class AdvantageEstimator:
                 visited = np.concatenate([observations[span], last_observations[number, None]])
                 path = {"observations": visited, "rewards": np.append(episodes.rewards[span], 0)}
                 values = np.array(baseline.predict(path), np.float64).ravel()
-            if not (self.bootstrap and was_cut_short(episodes, end - 1)):
+            if terminated[number] or not self.bootstrap:
                 values[-1] = 0
             errors = episodes.rewards[span] + self.discount * values[1:] - values[:-1]
             valued.append(ValuedEpisode(observations[span], values[:-1], errors))
         return valued
 
-    def paths(self, valued: list[ValuedEpisode]) -> list[dict[str, np.ndarray]]:
+    def paths(self, valued: list[ValuedEpisode]) -> Paths:
         """What to fit the baseline to."""
         decay = self.discount * self.value_lambda
         return [
@@ -121,7 +105,8 @@ class AdvantageEstimator:
         dtype: torch.dtype,
     ) -> Batch:
         """The weighted steps, with `observations` as the policy takes them."""
-        lengths, decay = np.asarray(episodes.lengths, np.int64), self.discount * self.gae_lambda
+        lengths = np.asarray(episodes.lengths, np.int64)
+        decay = self.discount * self.gae_lambda
         weights = np.concatenate([discount_cumsum(episode.errors, decay) for episode in valued])
         if self.center_adv:
             weights = (weights - weights.mean()) / (weights.std() + 1e-8)
@@ -130,7 +115,10 @@ class AdvantageEstimator:
         weights = weights / (len(weights) if self.center_adv else len(lengths))
         actions = torch.as_tensor(episodes.actions)
         # Of torch's distributions for several choices, Bernoulli needs floats and none needs ints.
-        if actions.is_floating_point() or hasattr(episodes.env_spec.action_space, "nvec"):
+        if (
+            actions.is_floating_point()
+            or actions_of(episodes.env_spec.action_space).kind == "multi"
+        ):
             actions = actions.to(dtype)
         return Batch(
             observations=observations,

@@ -7,13 +7,17 @@ import numpy as np
 import torch
 from garage import EnvSpec
 from garage.np.baselines import Baseline, LinearFeatureBaseline
-from torch import Tensor, nn
+from torch import Tensor
 
 from shsodm_garage.checks import check_choice, check_count, check_positive
+from shsodm_garage.hyperparameters import BaselineSettings
+from shsodm_garage.networks.network import Network, matrices
+from shsodm_garage.networks.optimisers import Adam
+from shsodm_garage.optim import read
 from shsodm_garage.policies.mlp import mlp
 from shsodm_garage.policies.normaliser import ObservationNormaliser
 
-ACTIVATIONS: dict[str, type[nn.Module]] = {"tanh": nn.Tanh, "relu": nn.ReLU}
+DEFAULTS = BaselineSettings()
 
 
 class MLPBaseline(Baseline):
@@ -23,76 +27,92 @@ class MLPBaseline(Baseline):
         self,
         env_spec: EnvSpec,
         hidden_sizes: Sequence[int] = (64, 64),
-        learning_rate: float = 1e-3,
-        epochs: int = 10,
-        minibatch_size: int = 256,
-        activation: str = "tanh",
+        learning_rate: float = DEFAULTS.critic_learning_rate,
+        epochs: int = DEFAULTS.critic_epochs,
+        minibatch_size: int = DEFAULTS.critic_minibatch_size,
+        activation: str = DEFAULTS.critic_activation,
     ) -> None:
         check_positive(learning_rate=learning_rate)
         check_count(epochs=epochs, minibatch_size=minibatch_size)
-        check_choice("activation", activation, tuple(ACTIVATIONS))
-        self._network: Any = mlp(
-            env_spec, hidden_sizes, 1, True, last_gain=0.0, activation=ACTIVATIONS[activation]
-        )
-        self._optimizer = torch.optim.Adam(self._network.parameters(), learning_rate, fused=True)
-        self._epochs, self._minibatch_size = epochs, minibatch_size
-        self._mean, self._std = 0.0, 1.0
+        check_choice("activation", activation, ("tanh", "relu"))
+        layers = mlp(env_spec, hidden_sizes, 1, False, last_gain=0.0)[::2]
+        weights = read([torch.column_stack(list(x.parameters())) for x in layers]).float()
+        sizes = int(env_spec.observation_space.flat_dim), *hidden_sizes, 1
+        self._normaliser = ObservationNormaliser(sizes[0]).float()
+        self._network = Network(sizes, activation, weights, torch.float32)
+        self._adam = Adam(weights)
+        self._learning_rate = learning_rate
+        self._epochs = epochs
+        self._minibatch_size = minibatch_size
+        self._mean = 0.0
+        self._std = 1.0
 
     @property
     def takes_whole_batches(self) -> bool:
         """Whether `predict` may be given all episodes at once. A subclass's may expect one."""
         return type(self).predict is MLPBaseline.predict
 
-    @torch.no_grad()
     def predict(self, paths: dict[str, np.ndarray]) -> np.ndarray:
         """The value of each observation (T, O) of one path."""
-        outputs = self._network(self._as_tensor(paths["observations"]))
-        return self._mean + self._std * outputs[:, 0].double().numpy()
+        inputs = self._normaliser(_as_tensor(paths["observations"]))
+        return self._mean + self._std * self._network(inputs).outputs[:, 0].double().numpy()
 
     def fit(self, paths: Sequence[dict[str, np.ndarray]]) -> None:
-        observations = self._as_tensor(_joined(paths, "observations"))
-        returns = torch.as_tensor(_joined(paths, "returns")).float()
-        normaliser, body = self._network[0], self._network[1:]
-        normaliser.update(observations)
-        inputs, targets = normaliser(observations), self._standardise(returns)
+        observations = _as_tensor(_joined(paths, "observations"))
+        self._normaliser.update(observations)
+        inputs = self._normaliser(observations)
+        targets = self._pop_art(torch.as_tensor(_joined(paths, "returns")).float())[:, None]
+        network = self._network
         for _ in range(self._epochs):
-            for rows in torch.randperm(len(inputs)).split(self._minibatch_size):
-                loss = nn.functional.mse_loss(body(inputs[rows])[:, 0], targets[rows])
-                self._optimizer.zero_grad()
-                loss.backward()
-                self._optimizer.step()
+            order = torch.randperm(len(inputs))
+            minibatches = (
+                x.index_select(0, order).split(self._minibatch_size) for x in (inputs, targets)
+            )
+            for rows, goals in zip(*minibatches, strict=True):
+                forward = network(rows)
+                gradient = forward.weight_gradient((forward.outputs - goals).mul_(2 / len(rows)))
+                network.weights.sub_(self._adam.direction(gradient), alpha=self._learning_rate)
+                network.refresh()
 
-    def _as_tensor(self, observations: np.ndarray) -> Tensor:
-        rows = torch.as_tensor(observations)
-        return rows if rows.dtype == torch.float64 else rows.float()
-
-    @torch.no_grad()
-    def _standardise(self, returns: Tensor) -> Tensor:
-        """Adopt these returns' mean and spread, and rescale the last layer to keep its values."""
+    def _pop_art(self, returns: Tensor) -> Tensor:
+        """PopArt (van Hasselt et al., 2016): standardise anew, and keep the network's values."""
         mean = float(returns.mean())
         std = max(float(returns.std(correction=0)), 1e-2 * abs(mean), 1e-6)
-        last = self._network[-1]
-        if self._optimizer.state:
-            last.weight *= self._std / std
-            last.bias.copy_((self._std * last.bias + self._mean - mean) / std)
-        self._mean, self._std = mean, std
+        if self._adam.steps:
+            last = matrices(self._network.weights, self._network.shapes)[-1]
+            last *= self._std / std
+            last[:, -1] += (self._mean - mean) / std
+            self._network.refresh()
+        self._mean = mean
+        self._std = std
         return (returns - mean) / std
 
     def get_param_values(self) -> dict[str, Any]:
-        network, optimizer = self._network.state_dict(), self._optimizer.state_dict()
-        return {"network": network, "optimizer": optimizer, "mean": self._mean, "std": self._std}
+        return {
+            "normaliser": self._normaliser.state_dict(),
+            "weights": self._network.weights,
+            "adam": self._adam.state_dict(),
+            "mean": self._mean,
+            "std": self._std,
+        }
 
     def set_param_values(self, values: dict[str, Any]) -> None:
-        self._network.load_state_dict(values["network"])
-        self._optimizer.load_state_dict(values["optimizer"])
-        self._mean, self._std = values["mean"], values["std"]
+        self._normaliser.load_state_dict(values["normaliser"])
+        self._network.weights.copy_(values["weights"])
+        self._network.refresh()
+        self._adam.load_state_dict(values["adam"])
+        self._mean = values["mean"]
+        self._std = values["std"]
 
 
 class NormalisedLinearBaseline(LinearFeatureBaseline):
     """garage's linear baseline on normalised observations, since garage clips them to ±10."""
 
     def __init__(
-        self, env_spec: EnvSpec, reg_coeff: float = 1e-5, name: str = "NormalisedLinearBaseline"
+        self,
+        env_spec: EnvSpec,
+        reg_coeff: float = DEFAULTS.baseline_ridge,
+        name: str = "NormalisedLinearBaseline",
     ) -> None:
         super().__init__(env_spec, reg_coeff, name)
         self._normaliser = ObservationNormaliser(int(env_spec.observation_space.flat_dim)).double()
@@ -113,6 +133,11 @@ class NormalisedLinearBaseline(LinearFeatureBaseline):
         self._normaliser.load_state_dict(values["normaliser"])
         coefficients = values["coefficients"]
         self._coeffs = None if coefficients is None else coefficients.numpy()
+
+
+def _as_tensor(observations: np.ndarray) -> Tensor:
+    rows = torch.as_tensor(observations)
+    return rows if rows.dtype == torch.float64 else rows.float()
 
 
 def _joined(paths: Sequence[dict[str, np.ndarray]], key: str) -> np.ndarray:

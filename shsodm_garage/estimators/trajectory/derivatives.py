@@ -11,13 +11,19 @@ Write s_t = ∇log π(a_t|x_t), w_t for the step's weight and Φ = Σ_t w_t log 
 t and u range over one episode. `zero` sets the whole Hessian to 0, as a control.
 """
 
+import math
+from functools import cache, partial
+
 import torch
 from torch import Tensor, nn
+from torch.distributions import kl_divergence
 
 from shsodm_garage.checks import check_choice
+from shsodm_garage.estimators.model import Model, Outcome, Trials
 from shsodm_garage.estimators.trajectory.advantages import Batch
 from shsodm_garage.estimators.trajectory.gaussian_mlp import GaussianMLPLikelihood
 from shsodm_garage.estimators.trajectory.likelihoods import AutogradLikelihood, Likelihood
+from shsodm_garage.optim import Derivatives
 from shsodm_garage.policies.anatomy import dissect
 
 HESSIANS = ("trajectory", "causal", "step", "phi", "zero")
@@ -25,7 +31,8 @@ HESSIANS = ("trajectory", "causal", "step", "phi", "zero")
 
 def likelihood(policy: nn.Module, observations: Tensor, actions: Tensor) -> Likelihood:
     """In closed form for a Gaussian tanh MLP, and by autograd for any other policy."""
-    anatomy, parameters = dissect(policy), list(policy.parameters())
+    anatomy = dissect(policy)
+    parameters = list(policy.parameters())
     if (
         anatomy
         and anatomy.log_std is not None
@@ -45,7 +52,10 @@ class PolicyDerivatives:
         self, policy: nn.Module, batch: Batch, hessian: str = "trajectory", trace: float = 1.0
     ) -> None:
         check_choice("hessian", hessian, HESSIANS)
-        self._batch, self._hessian, self._trace = batch, hessian, trace
+        self._policy = policy
+        self._batch = batch
+        self._hessian = hessian
+        self._trace = trace
         self.likelihood = likelihood(policy, batch.observations, batch.actions)
         self.gradient = -self.likelihood.weigh(batch.weights)
 
@@ -54,9 +64,38 @@ class PolicyDerivatives:
             return torch.zeros_like(vector)
         return -self.likelihood.hvp(vector, self._coefficients)
 
+    def model(self, fisher_stride: int = 1, estimate: Derivatives | None = None) -> Model:
+        """With F from one step in `fisher_stride`, and g and H from `estimate` if one is given."""
+        estimate = estimate or self
+        fisher = cache(partial(self.likelihood.fisher, fisher_stride))
+        # A variance-reduced gradient is not this batch's, so the surrogate's slope is corrected.
+        measure = partial(self._measure, Trials(self._policy), self.gradient - estimate.gradient)
+        return Model(
+            gradient=estimate.gradient,
+            hvp=estimate.hvp,
+            fvp=lambda vector: fisher()(vector),
+            measure=measure,
+            policy=self._policy,
+            observations=self._batch.observations,
+        )
+
+    @torch.no_grad()
+    def _measure(self, trials: Trials, correction: Tensor, step: Tensor) -> Outcome:
+        """The gain is that of the likelihood-ratio surrogate, Σ w_t π′_t/π_t."""
+        try:
+            there = likelihood(trials.after(step), self._batch.observations, self._batch.actions)
+        except ValueError:  # torch refuses a distribution whose parameters are NaN.
+            return Outcome(math.nan, math.nan)
+        kl = kl_divergence(self.likelihood.distribution, there.distribution).mean()
+        ratios = (there.log_probs - self.likelihood.log_probs).expm1()
+        return Outcome(
+            *torch.stack([kl, self._batch.weights @ ratios + correction @ step]).tolist()
+        )
+
     def _coefficients(self, scores: Tensor) -> Tensor:
         """c such that the outer product times v is Σ c_t s_t, from the scores s_t·v."""
-        batch, weights = self._batch, self._batch.weights
+        batch = self._batch
+        weights = batch.weights
         if self._hessian == "phi":
             return torch.zeros_like(scores)
         if self._hessian == "step":
@@ -70,7 +109,8 @@ class PolicyDerivatives:
 
 def _traced_sum(values: Tensor, episode: Tensor, trace: float) -> Tensor:
     """Σ_{u≤t} trace^(t−u) values_u within each episode, as a scan of log N vector operations."""
-    totals, reach = values.clone(), 1
+    totals = values.clone()
+    reach = 1
     while reach < len(totals):
         same_episode = episode[reach:] == episode[:-reach]
         totals[reach:] += trace**reach * totals[:-reach] * same_episode

@@ -29,7 +29,8 @@ class GaussianMLPLikelihood:
     def __init__(
         self, anatomy: Anatomy, parameters: Sequence[Tensor], observations: Tensor, actions: Tensor
     ) -> None:
-        self._std_from_network, parts = anatomy.std_from_network, anatomy.tensors()
+        self._std_from_network = anatomy.std_from_network
+        parts = anatomy.tensors()
         # A vector has the policy's order, and the lists here have the anatomy's.
         self._order = [list(map(id, parts)).index(id(parameter)) for parameter in parameters]
         self._parameters = parameters
@@ -46,19 +47,22 @@ class GaussianMLPLikelihood:
         self.distribution: Distribution = Independent(normal, 1, validate_args=False)
 
     def weigh(self, weights: Tensor) -> Tensor:
-        network, self._weights = self._network, weights[:, None]
-        self._mean_score, self._std_score = self._z / self._std, self._z.square() - 1
+        network = self._network
+        self._weights = weights[:, None]
+        self._mean_score = self._z / self._std
+        self._std_score = self._z.square() - 1
         std_error = self._weights * self._std_score
         self._errors = [self._at_outputs(self._weights * self._mean_score, std_error)]
         self._bends: list[Tensor] = []
         for i in range(len(network.matrices) - 1, 0, -1):
             error = self._errors[0] @ network.matrices[i]
             self._bends.insert(0, error * network.inputs[i])  # tanh′ changes by −2 tanh · Δtanh.
-            self._errors.insert(0, error.mul_(network.slopes[i - 1]))
+            self._errors.insert(0, error.mul_(network.tanh_slopes[i - 1]))
         return self._join(network.gradients(self._errors), std_error)
 
     def hvp(self, vector: Tensor, coefficients: Callable[[Tensor], Tensor]) -> Tensor:
-        network, parts = self._network, self._split(vector)
+        network = self._network
+        parts = self._split(vector)
         *hidden_changes, output_change = network.changes(layer_changes := self._layers(parts))
         mean_change, log_std_change = self._mean_and_log_std(output_change, parts)
         scores = (self._mean_score * mean_change + self._std_score * log_std_change).sum(1)
@@ -72,7 +76,7 @@ class GaussianMLPLikelihood:
         error_changes = [self._at_outputs(mean_error_change, std_error_change)]
         for i in range(len(network.matrices) - 1, 0, -1):
             change = error_changes[0] @ network.matrices[i]
-            change.addmm_(self._errors[i], layer_changes[2 * i]).mul_(network.slopes[i - 1])
+            change.addmm_(self._errors[i], layer_changes[2 * i]).mul_(network.tanh_slopes[i - 1])
             change.addcmul_(self._bends[i - 1], hidden_changes[i - 1], value=-2)
             error_changes.insert(0, change)
         gradients = network.gradients(error_changes)

@@ -46,7 +46,8 @@ class AutogradLikelihood:
     """One graph, kept for all products."""
 
     def __init__(self, policy: nn.Module, observations: Tensor, actions: Tensor) -> None:
-        self._policy, self._observations = policy, observations
+        self._policy = policy
+        self._observations = observations
         self._parameters = trainable(policy)
         self.distribution = _distribution(policy, observations)
         shape = self.distribution.batch_shape + self.distribution.event_shape
@@ -54,24 +55,27 @@ class AutogradLikelihood:
 
     def weigh(self, weights: Tensor) -> Tensor:
         self._weights = weights.clone().requires_grad_()
-        self._slope = pull_back(self.log_probs, self._parameters, self._weights, create_graph=True)
-        return self._slope.detach()
+        self._gradient = pull_back(
+            self.log_probs, self._parameters, self._weights, create_graph=True
+        )
+        return self._gradient.detach()
 
     def hvp(self, vector: Tensor, coefficients: Callable[[Tensor], Tensor]) -> Tensor:
         # Σ w_t s_t·v is linear in w, so its derivative in w_t is s_t·v: one pass gives both.
-        both = pull_back(self._slope, [*self._parameters, self._weights], vector)
-        curvature, scores = both[: len(vector)], both[len(vector) :]
+        both = pull_back(self._gradient, [*self._parameters, self._weights], vector)
+        curvature, scores = both.tensor_split([len(vector)])
         return curvature + pull_back(self.log_probs, self._parameters, coefficients(scores))
 
     def fisher(self, stride: int = 1) -> Operator:
-        parameters, observations = self._parameters, self._observations[::stride].contiguous()
+        parameters = self._parameters
+        observations = self._observations[::stride].contiguous()
         here = self.distribution if stride == 1 else _distribution(self._policy, observations)
         if (diagonal_form := _diagonal_form(here)) is None:
             with torch.no_grad():
                 fixed = self._policy(observations)[0]
             divergence = kl_divergence(fixed, here).mean()
-            slope = pull_back(divergence, parameters, None, create_graph=True)
-            return lambda vector: pull_back(slope, parameters, vector)
+            gradient = pull_back(divergence, parameters, None, create_graph=True)
+            return lambda vector: pull_back(gradient, parameters, vector)
         # Gauss-Newton form, JᵀDJ.
         jacobian = AutogradJacobian(diagonal_form[0], parameters)
         diagonal = diagonal_form[1].detach() / len(observations)

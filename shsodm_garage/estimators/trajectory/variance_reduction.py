@@ -55,7 +55,8 @@ class RecursivePolicyEstimate:
 
     def clear(self) -> None:
         self._recursion.clear()
-        self.history, self.mean_weight = [], 1.0
+        self.history = []
+        self.mean_weight = 1.0
 
     def _at_previous_policy(self, batch: Batch, here: PolicyDerivatives) -> PolicyDerivatives:
         previous, _ = self.history[-1]

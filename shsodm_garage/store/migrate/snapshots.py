@@ -1,29 +1,41 @@
-"""Snapshots of formats 1 and 2."""
+"""Snapshots of formats 1 to 3."""
 
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 import torch
-from torch.nn.functional import pad
 
+from shsodm_garage.estimators.critic import constants
+from shsodm_garage.estimators.critic.rewards import RewardScaler
 from shsodm_garage.settings.config import BaseConfig
 from shsodm_garage.store.migrate import configs
 
 State = dict[str, Any]
+REFIT_ROUNDS = 300  # Of new critics on a stored replay buffer, before the policy moves.
 
 
 def convert(state: State, config: BaseConfig) -> State:
     """Any snapshot's contents, as today's format has them."""
-    if "counts" in state["algorithm"].get("estimator", ()):
-        state["settings"] = configs.convert(state["settings"])
-        _critic(state["algorithm"], state["settings"]["discount"])
-        if state["spaces"]["action"].startswith("Box"):
-            width = state["settings"]["critic_hidden_sizes"][-1]
-            add_error_output(state["algorithm"]["estimator"]["critic"], width)
-    if state.pop("format_version", None):
-        return state
+    version = state.pop("format_version", 2)
+    if version < 3:
+        _to_format_3(state, config)
+    if version < 4:
+        algorithm = state["algorithm"]
+        algorithm |= {"rule": None, "kfac": []}
+        state["final"] = None
+        if "estimator" in algorithm:
+            state["settings"] = configs.convert(state["settings"])
+            refit_critic(algorithm, state["settings"])
+        elif isinstance(baseline := algorithm.get("baseline"), dict) and "network" in baseline:
+            algorithm["baseline"] = flat_baseline(baseline)
+    return state
+
+
+def _to_format_3(state: State, config: BaseConfig) -> None:
     # Format 2 went on with the parts of a format 1 run as they were, so the two can be mixed.
-    algorithm, best = state["algorithm"], state.get("best")
+    algorithm = state["algorithm"]
+    best = state.get("best")
     spaces = state.get("spaces") or _spaces_of_weights(algorithm["policy"])
     if config.normalise_observations and getattr(config, "baseline", None) == "linear":
         _normalise_linear_baseline(algorithm)
@@ -32,37 +44,71 @@ def convert(state: State, config: BaseConfig) -> State:
     sampler = state.get("sampler") and _sampler(state["sampler"])
     state |= {"spaces": spaces, "best": best, "sampler": sampler}
     convert_normalisers(state)
-    return state
 
 
-def _critic(algorithm: State, discount: float) -> None:
-    """The policy, the critic and the replay go on. The metric and α start anew."""
+def refit_critic(algorithm: State, settings: State) -> None:
+    """The policy and the replay buffer go on. New critics owe some rounds, as if from the past."""
     old = algorithm["estimator"]
-    old |= {"steps": old.pop("counts")[0], "largest_reward": old.pop("rewards")[1]}
-    old |= {"discount": discount, "can_fail": False}
-    old |= {"exploration": {}, "replay": unrolled(old["replay"])}
-    algorithm |= {"fisher": [], "lead": None}
-
-
-def add_error_output(critic: State, width: int) -> None:
-    """Format 2's critic of continuous actions lacked the last output, which starts at 0."""
-    optimizer = critic["optimizer"]
-    gram, basis = side = optimizer["sides"][-2]  # Along the outputs.
-    side[:] = pad(gram, (0, 1, 0, 1)), torch.block_diag(basis, basis.new_ones(1))
-    for holder, key in ((critic, "weights"), (critic, "average"), (optimizer, "moments")):
-        matrices, biases = holder[key].tensor_split([-len(gram)], -1)
-        holder[key] = torch.cat([pad(matrices, (0, width)), pad(biases, (0, 1))], -1)
-
-
-def unrolled(replay: State) -> State:
-    """Format 2's replay was a ring of whole episodes, with no column of times."""
-    written, columns = replay.pop("written"), replay["columns"]
+    steps = old["counts"][0] if "counts" in old else old["steps"]
+    replay = old["replay"]
+    shift = replay.pop("written", 0)  # Format 2's was a ring.
+    columns = [np.roll(x, -shift, 0) if shift else np.asarray(x) for x in replay["columns"][:5]]
+    rewards = RewardScaler()
     if columns:
-        columns = [np.roll(x, -written, 0) for x in columns]
-        places = np.arange(len(columns[0]), dtype=np.int32)
-        starts = np.maximum.accumulate(places * ~np.roll(columns[3], 1))
-        replay["columns"] = list(map(torch.from_numpy, [*columns, places - starts]))
-    return replay
+        rewards.add_steps(
+            *_whole_episodes(*columns), settings["discount"] or constants.FIRST_DISCOUNT
+        )
+    algorithm["estimator"] = {
+        "critics": None,
+        "normaliser": old["critic"]["normaliser"],
+        "replay": {"origin": replay["origin"], "columns": list(map(torch.from_numpy, columns))},
+        "rewards": asdict(rewards),
+        "steps": steps,
+        "temperature": constants.FIRST_TEMPERATURE,
+    }
+    algorithm["rounds"] = steps // settings["round_steps"] - REFIT_ROUNDS
+    algorithm["hold"] = max(steps, settings["warmup_steps"])
+    algorithm |= {"is_trained": True, "lead": None}
+
+
+def _whole_episodes(
+    offsets: np.ndarray, _: object, rewards: np.ndarray, is_step: np.ndarray, has_value: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Rewards, terminations and lengths. A piece begins in the state where its last one ended."""
+    episodes: list[list[int]] = []
+    by_last_state: dict[bytes, list[int]] = {}
+    ends = np.flatnonzero(~is_step)
+    for start, end in zip([0, *ends + 1], ends, strict=False):
+        if start < end:
+            if not (rows := by_last_state.pop(offsets[start].tobytes(), [])):
+                episodes.append(rows)
+            rows += range(start, end)
+            if has_value[end]:
+                by_last_state[offsets[end].tobytes()] = rows
+    places = np.concatenate(episodes)
+    return rewards[places], ~has_value[places + 1], np.array(list(map(len, episodes)))
+
+
+def flat_baseline(old: State) -> State:
+    """The MLP baseline was a torch module, with torch's Adam."""
+    network = old["network"]
+    adam = list(old["optimizer"]["state"].values())
+    weights = _flat([value for key, value in network.items() if not key.startswith("0.")])
+    moments = torch.zeros(2, len(weights))
+    if adam:
+        moments = torch.stack([_flat([x[key] for x in adam]) for key in ("exp_avg", "exp_avg_sq")])
+    return {
+        "normaliser": {key[2:]: value for key, value in network.items() if key.startswith("0.")},
+        "weights": weights,
+        "adam": {"steps": int(adam[0]["step"]) if adam else 0, "moments": moments},
+        "mean": old["mean"],
+        "std": old["std"],
+    }
+
+
+def _flat(parts: list[torch.Tensor]) -> torch.Tensor:
+    layers = zip(parts[::2], parts[1::2], strict=True)
+    return torch.cat([torch.column_stack(layer).flatten() for layer in layers])
 
 
 def _spaces_of_weights(policy: State) -> State:

@@ -1,0 +1,29 @@
+from .algos import PPO as PPO
+from .algos import SCRN as SCRN
+from .algos import SHSODM as SHSODM
+from .algos import TRPO as TRPO
+from .algos import VPG as VPG
+from .algos import VRSCRN as VRSCRN
+from .algos import VRSHSODM as VRSHSODM
+from .algos import CriticSCRN as CriticSCRN
+from .algos import CriticSHSODM as CriticSHSODM
+from .envs import GymnasiumEnv as GymnasiumEnv
+from .errors import UserError as UserError
+from .estimators import MLPBaseline as MLPBaseline
+from .estimators import NormalisedLinearBaseline as NormalisedLinearBaseline
+from .policies import CategoricalMLPPolicy as CategoricalMLPPolicy
+from .policies import DiagonalGaussianMLPPolicy as DiagonalGaussianMLPPolicy
+from .policies import MultiCategoricalMLPPolicy as MultiCategoricalMLPPolicy
+from .policies import SquashedGaussianMLPPolicy as SquashedGaussianMLPPolicy
+from .policies import TwoHeadedGaussianMLPPolicy as TwoHeadedGaussianMLPPolicy
+from .runs.curvature import Curvature as Curvature
+from .runs.curvature import curvature as curvature
+from .runs.evaluate import evaluate as evaluate
+from .runs.evaluate import load_policy as load_policy
+from .runs.export import export as export
+from .runs.run import Run as Run
+from .runs.run import resume as resume
+from .runs.run import train as train
+from .sampling import BatchedSampler as BatchedSampler
+
+__version__: str
