@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint requirements.lock --editable
 
-.PHONY: install demo test lint docs lock
+.PHONY: install demo test quick lint docs lock
 
 install: $(VENV)/.installed
 
@@ -16,6 +16,10 @@ demo: $(VENV)/.installed
 
 test: $(VENV)/.installed-dev
 	$(BIN)/pytest --numprocesses 2
+
+quick: $(VENV)/.installed-dev
+	$(BIN)/pytest --numprocesses 2 $(addprefix tests/,estimators networks settings updates/test_kfac.py \
+		algos/test_second_order.py optim/test_homogeneous.py optim/test_cubic.py)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

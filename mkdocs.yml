@@ -17,6 +17,7 @@ nav:
       - guide/python.md
       - guide/tasks.md
       - guide/policies.md
+      - guide/own-method.md
       - guide/reports.md
       - guide/recipes.md
       - guide/optimiser.md
