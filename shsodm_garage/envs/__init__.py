@@ -3,6 +3,7 @@
 import garage  # noqa: F401  Before akro, because garage hides the notice that akro's gym prints.
 
 from shsodm_garage.envs.contract import NoTimeLimit, TaskError
+from shsodm_garage.envs.description import describe_task
 from shsodm_garage.envs.environment import GymnasiumEnv, evaluation_copy
 from shsodm_garage.envs.spaces import BoxActions
 from shsodm_garage.envs.wrappers import read_moments, running_moments, task_rewards, write_moments
@@ -12,6 +13,7 @@ __all__ = [
     "GymnasiumEnv",
     "NoTimeLimit",
     "TaskError",
+    "describe_task",
     "evaluation_copy",
     "read_moments",
     "running_moments",

@@ -1,5 +1,7 @@
 """Gymnasium's interface, and errors that tell a task how it broke it."""
 
+import re
+import traceback
 import warnings
 from typing import Any
 
@@ -7,7 +9,9 @@ import gymnasium
 import numpy as np
 from garage import Environment
 from gymnasium import spaces
+from numpy.typing import DTypeLike
 
+from shsodm_garage.envs.infos import Info
 from shsodm_garage.envs.survey import layers
 from shsodm_garage.errors import UserError
 
@@ -23,18 +27,25 @@ class NoTimeLimit(TaskError):
     """A task needs a horizon, and was given none."""
 
 
-def is_vector(task: Any) -> bool:
+def is_vector(task: object) -> bool:
     """Whether it steps many copies of a task at once."""
     return isinstance(task, gymnasium.vector.VectorEnv)
 
 
 def single_spaces(task: Any) -> tuple[spaces.Space, spaces.Space]:
     """The observation and action spaces of one copy."""
-    prefix = "single_" * is_vector(task)
-    return getattr(task, f"{prefix}observation_space"), getattr(task, f"{prefix}action_space")
+    if is_vector(task):
+        return task.single_observation_space, task.single_action_space
+    return task.observation_space, task.action_space
 
 
-def name_of(task: Any) -> str:
+def sub_tasks(task: object) -> list[gymnasium.Env]:
+    """The copies inside a vector environment that steps them one by one in this process."""
+    core = layers(task)[-1]
+    return core.envs if isinstance(core, gymnasium.vector.SyncVectorEnv) else []
+
+
+def name_of(task: object) -> str:
     return type(layers(task)[-1]).__name__
 
 
@@ -45,49 +56,65 @@ def check_kind(task: Any) -> None:
         raise TypeError(
             f"expected a Gymnasium id, an environment or its factory, not {type(task).__name__}"
         )
-    ask = getattr(task.unwrapped, "call", None) if is_vector(task) else None
-    if ask and any(any(ask("has_wrapper_attr", name)) for name in ("obs_rms", "return_rms")):
-        raise TaskError(
-            "each copy in this vector environment normalises by statistics that no run can keep: "
-            "put gymnasium.wrappers.vector.NormalizeObservation or NormalizeReward around it"
-        )
     for name in ("observation_space", "action_space"):
         space = getattr(task, name, None)
         if space is None:
             raise TaskError(f"{name_of(task)} has no {name}: set one in __init__")
         if isinstance(task, gymnasium.Env) and not isinstance(space, spaces.Space):
-            kind = f"{type(space).__module__}.{type(space).__name__}"
-            raise TaskError(f"{name_of(task)}'s {name} is a {kind}: use gymnasium.spaces")
+            raise TaskError(f"{name_of(task)}'s {name} is a {type(space)}: use gymnasium.spaces")
+    if is_vector(task):
+        autoreset_mode(task)
+        ask = getattr(task.unwrapped, "call", None)
+        if ask and any(ask("has_wrapper_attr", "obs_rms") + ask("has_wrapper_attr", "return_rms")):
+            raise TaskError(
+                "each copy in this vector environment normalises by statistics that no run can "
+                "keep: put gymnasium.wrappers.vector.NormalizeObservation or NormalizeReward "
+                "around it"
+            )
 
 
-def horizon(task: gymnasium.Env, asked: int | None, task_id: str | None) -> int:
-    """The shortest of `asked` and the task's own time limits."""
-    limits = [asked]
-    if is_vector(task):  # Its spec has the registry's limit, whatever it was made with.
-        spec = getattr(task, "spec", None)
-        made_with = getattr(spec, "kwargs", {}).get("max_episode_steps")
-        limits = [asked or made_with or getattr(spec, "max_episode_steps", None)]
-    else:
-        for layer in layers(task):
-            limits.append(getattr(getattr(layer, "spec", None), "max_episode_steps", None))
-            limits.append(vars(layer).get("_max_episode_steps"))
-    shortest = min((x for x in limits if x and x > 0), default=None)
-    if shortest is None:
-        name = task_id or name_of(task)
-        raise NoTimeLimit(f"{name} has no time limit, so it needs a horizon: max_episode_length")
-    if asked and asked > shortest:
-        message = f"the instance's own time limit, {shortest}, is shorter and will apply"
-        warnings.warn(message, stacklevel=3)
-    return shortest
+def autoreset_mode(task: Any) -> str:
+    """When a vector environment resets a copy. A guess would drop a step or invent one."""
+    # Gymnasium's own may keep `metadata` in a dict that other vector environments overwrite.
+    mode = getattr(task.unwrapped, "autoreset_mode", task.metadata.get("autoreset_mode"))
+    mode = getattr(mode, "value", mode)
+    if mode not in ("NextStep", "SameStep", "Disabled"):
+        raise TaskError(
+            f"{name_of(task)} does not say when it resets a copy: set its "
+            "metadata['autoreset_mode'] to 'NextStep', 'SameStep' or 'Disabled'"
+        )
+    return mode
 
 
-def reset(task: gymnasium.Env, seed: int | None) -> tuple[Any, dict[str, Any]]:
+def time_limit(task: Any) -> int | None:
+    """The task's own. A `TimeLimit` knows better than a spec, which has what was registered."""
+    chain = layers(task)
+    specs = [getattr(layer, "spec", None) for layer in chain]
+    in_force = [vars(layer).get("_max_episode_steps") for layer in chain]
+    if is_vector(task):
+        in_force.append(getattr(specs[0], "kwargs", {}).get("max_episode_steps"))
+    registered = [getattr(spec, "max_episode_steps", None) for spec in specs]
+    limits = in_force if any(in_force) else registered
+    return min((limit for limit in limits if limit and limit > 0), default=None)
+
+
+def shorter(horizon: int | None, limit: int | None) -> int | None:
+    """Both hold, and a horizon that can never be reached gets a warning."""
+    if horizon and limit and limit < horizon:
+        message = f"the task's own time limit, {limit} (max_episode_steps), is shorter than the "
+        warnings.warn(f"{message}horizon, {horizon}, and will apply", stacklevel=3)
+        return limit
+    return horizon or limit
+
+
+def reset(task: gymnasium.Env, seed: int | None) -> tuple[object, Info]:
     try:
         result: Any = task.reset(seed=seed)
     except (TypeError, ValueError) as error:
-        if any(f"keyword argument '{name}'" in str(error) for name in ("seed", "options")):
-            rule = "reset must take the keyword arguments seed and options"
-            raise TaskError(f"{name_of(task)}'s {rule}") from error
+        if re.search("keyword argument '(seed|options)'", str(error)):
+            raise TaskError(
+                f"{name_of(task)}'s reset must take the keyword arguments seed and options"
+            ) from error
         _blame_unpacking(error, f"{name_of(task)}'s {RESET}")
         raise
     is_pair = isinstance(result, tuple | list) and len(result) == 2
@@ -96,7 +123,7 @@ def reset(task: gymnasium.Env, seed: int | None) -> tuple[Any, dict[str, Any]]:
     return result[0], result[1] or {}
 
 
-def step(task: gymnasium.Env, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+def step(task: gymnasium.Env, action: object) -> tuple[object, float, bool, bool, Info]:
     try:
         result: Any = task.step(action)
     except (TypeError, ValueError) as error:
@@ -109,24 +136,23 @@ def step(task: gymnasium.Env, action: Any) -> tuple[Any, float, bool, bool, dict
     try:
         reward = float(reward if isinstance(reward, float) else np.asarray(reward).item())
     except (TypeError, ValueError):
-        rule = f"reward must be one number, not {_sketch(reward)}"
-        raise TaskError(f"{name_of(task)}'s {rule}") from None
+        raise TaskError(
+            f"{name_of(task)}'s reward must be one number, not {_sketch(reward)}"
+        ) from None
+    info = info if isinstance(info, dict) else {}
     try:
-        terminated, truncated = bool(terminated), bool(truncated)
+        return observation, reward, bool(terminated), bool(truncated), info
     except ValueError:
         raise TaskError(
             f"{name_of(task)}'s terminated and truncated must be one bool each"
         ) from None
-    return observation, reward, terminated, truncated, info if isinstance(info, dict) else {}
 
 
-def flatten(observation: Any, space: spaces.Space, dtype: Any) -> np.ndarray:
+def flatten(observation: Any, space: spaces.Space, dtype: DTypeLike) -> np.ndarray:
     """A new flat array. Bounds are not checked, since many a good task oversteps its own."""
     if isinstance(space, spaces.Box) and observation is not None:
         array = np.array(observation, dtype)
-        if array.shape == space.shape:
-            return array.ravel()
-        is_transposed = array.ndim == len(space.shape) == 3
+        is_transposed = array.ndim == len(space.shape) == 3 and array.shape != space.shape
         if array.size == space.low.size and not is_transposed:
             return array.ravel()
     elif isinstance(space, spaces.Dict):
@@ -139,7 +165,7 @@ def flatten(observation: Any, space: spaces.Space, dtype: Any) -> np.ndarray:
     raise ValueError(f"{_sketch(observation)} is not in {space}")
 
 
-def _part(observation: Any, space: spaces.Space) -> np.ndarray:
+def _part(observation: object, space: spaces.Space) -> np.ndarray:
     """In the part's own precision, as Gymnasium flattens it."""
     return flatten(observation, space, space.dtype if isinstance(space, spaces.Box) else float)
 
@@ -156,15 +182,13 @@ def _is_in_range(observation: Any, space: spaces.Space) -> bool:
 
 def _blame_unpacking(error: Exception, message: str) -> None:
     """Gymnasium's wrappers unpack a result before we see it, and their error names no task."""
-    trace: Any = error.__traceback__
-    while trace.tb_next:
-        trace = trace.tb_next
-    module = trace.tb_frame.f_globals.get("__name__", "")
+    *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+    module = frame.f_globals.get("__name__", "")
     if "unpack" in str(error) and module.startswith(("gymnasium.wrappers", "gymnasium.core")):
         raise TaskError(f"{message}: {error}") from error
 
 
-def _sketch(value: Any) -> str:
+def _sketch(value: object) -> str:
     if isinstance(value, np.ndarray):
         return f"an array of shape {value.shape}"
     if isinstance(value, tuple | list):

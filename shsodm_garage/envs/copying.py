@@ -3,7 +3,7 @@
 import inspect
 import io
 import pickle
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from itertools import pairwise
 from typing import Any
@@ -20,15 +20,15 @@ from shsodm_garage.envs.survey import find, is_ezpickle
 class Shared:
     """Never changes, so copies share it. It may hold lambdas and still be pickled."""
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> "Shared":
+    def __deepcopy__(self, memo: dict[int, object]) -> "Shared":
         return self
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return _unpack, (type(self), cloudpickle.dumps(vars(self)))
 
 
-def _unpack(kind: type, pickled: bytes) -> Any:
-    shared: Any = object.__new__(kind)
+def _unpack(kind: type, pickled: bytes) -> object:
+    shared: object = object.__new__(kind)
     vars(shared).update(pickle.loads(pickled))
     return shared
 
@@ -45,38 +45,40 @@ class Frozen(Shared):
             in its place.
     """
 
-    def __init__(self, value: Any, anchors: Mapping[int, Any] | None = None) -> None:
+    def __init__(self, value: object, anchors: Mapping[int, object] | None = None) -> None:
         file = io.BytesIO()
         pickler = _Pickler(file, value, anchors or {})
         pickler.dump(value)
         pickler.check_memory()
-        self._bytes, self._shared = file.getvalue(), pickler.shared
+        self._bytes = file.getvalue()
+        self._shared = pickler.shared
 
-    def load(self, anchors: Mapping[Any, Any] | None = None) -> Any:
+    def load(self, anchors: Mapping[Any, object] | None = None) -> Any:
         known = {**self._shared, **(anchors or {})}
 
         class Unpickler(pickle.Unpickler):
-            def persistent_load(self, key: Any) -> Any:
+            def persistent_load(self, key: object) -> object:
                 return known[key]
 
         return Unpickler(io.BytesIO(self._bytes)).load()
 
 
 class _Pickler(cloudpickle.Pickler):
-    def __init__(self, file: io.BytesIO, value: Any, anchors: Mapping[int, Any]) -> None:
+    def __init__(self, file: io.BytesIO, value: object, anchors: Mapping[int, object]) -> None:
         super().__init__(file, 4)
-        self._value, self._anchors = value, anchors
-        self._blocks: list[tuple[int, int, Any]] = []  # Stretches of memory that were copied.
-        self.shared: dict[int, Any] = {}
+        self._value = value
+        self._anchors = anchors
+        self._blocks: list[tuple[int, int, object]] = []  # Stretches of memory that were copied.
+        self.shared: dict[int, object] = {}
 
-    def persistent_id(self, value: Any) -> Any:
+    def persistent_id(self, value: object) -> object:
         # cloudpickle would overwrite a script's own class with a copy that has other globals.
         if isinstance(value, type | Shared):
             self.shared[id(value)] = value
             return id(value)
         return self._anchors.get(id(value))
 
-    def reducer_override(self, value: Any) -> Any:
+    def reducer_override(self, value: object) -> Any:
         if type(value) is np.ndarray and value.size:
             return self._array(value)
         if type(value) is torch.Tensor and (storage := value.untyped_storage()).nbytes():
@@ -92,7 +94,7 @@ class _Pickler(cloudpickle.Pickler):
         if any(start < end for (_, end), (start, _) in pairwise(spans)):
             raise pickle.PicklingError("it has views of one buffer that a copy would separate")
 
-    def _array(self, array: np.ndarray) -> Any:
+    def _array(self, array: np.ndarray) -> object:
         whole = link = array
         while (link := getattr(link, "base", None)) is not None:  # type: ignore[assignment]
             whole = link if type(link) is np.ndarray else whole
@@ -109,25 +111,25 @@ class _Pickler(cloudpickle.Pickler):
         return NotImplemented
 
     @cached_property
-    def _mujoco_fields(self) -> list[tuple[Any, str, np.ndarray]]:
+    def _mujoco_fields(self) -> list[tuple[object, str, np.ndarray]]:
         owners = find(self._value, (mujoco.MjData, mujoco.MjModel))
         return [(owner, *field) for owner in owners for field in array_fields(owner)]
 
-    def _ezpickle(self, task: Any) -> Any:
+    def _ezpickle(self, task: Any) -> object:
         state = dict(vars(task))
         anchors = {**self._anchors, id(task): "task"}
         lost = [name for name, value in state.items() if not can_copy(value, anchors)]
         if not lost:
-            return _blank, (task.__class__,), state, None, None, _fill
+            return _blank, (type(task),), state, None, None, _fill
         # Only the constructor can make these again, as with Box2D's world.
-        if not _records_its_arguments(task.__class__):
+        if not _records_its_arguments(type(task)):
             raise pickle.PicklingError(f"{lost[0]} needs arguments that EzPickle was not given")
-        arguments = (task.__class__, task._ezpickle_args, task._ezpickle_kwargs)
+        arguments = (type(task), task._ezpickle_args, task._ezpickle_kwargs)
         kept = {name: value for name, value in state.items() if name not in lost}
         return _construct, arguments, kept, None, None, _fill
 
 
-def can_copy(value: Any, anchors: Mapping[int, Any]) -> bool:
+def can_copy(value: object, anchors: Mapping[int, object]) -> bool:
     try:
         Frozen(value, anchors)
     except Exception:  # Each library refuses with an error of its own.
@@ -135,14 +137,14 @@ def can_copy(value: Any, anchors: Mapping[int, Any]) -> bool:
     return True
 
 
-def array_fields(owner: Any) -> Iterator[tuple[str, np.ndarray]]:
+def array_fields(owner: object) -> Iterator[tuple[str, np.ndarray]]:
     """The arrays of an MjModel or an MjData."""
     for name in dir(owner):
         if not name.startswith("_") and isinstance(value := getattr(owner, name), np.ndarray):
             yield name, value
 
 
-def _records_its_arguments(kind: Any) -> bool:
+def _records_its_arguments(kind: type) -> bool:
     for parent in kind.__mro__:
         if code := getattr(vars(parent).get("__init__"), "__code__", None):
             if "EzPickle" in code.co_names or parent.__name__ == "EzPickle":
@@ -152,23 +154,30 @@ def _records_its_arguments(kind: Any) -> bool:
     return False
 
 
-def _view(whole: Any, offset: int, shape: Any, dtype: Any, strides: Any, writeable: bool) -> Any:
+def _view(
+    whole: np.ndarray,
+    offset: int,
+    shape: Sequence[int],
+    dtype: np.dtype,
+    strides: Sequence[int],
+    writeable: bool,
+) -> np.ndarray:
     view = np.ndarray(shape, dtype, whole.ravel("K"), offset, strides)
     view.flags.writeable &= writeable
     return view
 
 
-def _field_view(owner: Any, name: str, *layout: Any) -> Any:
+def _field_view(owner: object, name: str, *layout: Any) -> np.ndarray:
     return _view(getattr(owner, name), *layout)
 
 
-def _blank(kind: type) -> Any:
+def _blank(kind: type) -> object:
     return object.__new__(kind)
 
 
-def _construct(kind: type, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
+def _construct(kind: type, arguments: tuple[object, ...], keywords: dict[str, object]) -> object:
     return kind(*arguments, **keywords)
 
 
-def _fill(task: Any, state: dict[str, Any]) -> None:
+def _fill(task: object, state: dict[str, object]) -> None:
     vars(task).update(state)

@@ -1,10 +1,11 @@
 """The three ways to build another task like the user's."""
 
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import gymnasium
+from gymnasium.envs.registration import EnvSpec
 from gymnasium.wrappers import TimeLimit
 
 from shsodm_garage.envs import contract, registry, streams
@@ -15,7 +16,7 @@ from shsodm_garage.envs.survey import attributes, layers
 from shsodm_garage.envs.wrappers import Named, wrap
 
 # The innermost layer of each live task that a maker has built, by the ids of both.
-_BUILT: weakref.WeakValueDictionary[tuple[int, int], Any] = weakref.WeakValueDictionary()
+_BUILT: weakref.WeakValueDictionary[tuple[int, int], object] = weakref.WeakValueDictionary()
 
 
 def as_gymnasium(task: Any) -> gymnasium.Env:
@@ -24,18 +25,19 @@ def as_gymnasium(task: Any) -> gymnasium.Env:
 
 
 class _FromKeywords(Shared):
-    def __init__(self, kwargs: dict[str, Any], wrappers: Sequence[Named]) -> None:
+    def __init__(self, kwargs: Mapping[str, object], wrappers: Sequence[Named]) -> None:
         self._wrappers = list(wrappers)
         self._kwargs = {k: Frozen(v) if can_copy(v, {}) else v for k, v in kwargs.items()}
 
-    def _keywords(self) -> dict[str, Any]:
+    def _keywords(self) -> Mapping[str, object]:
         """Copies where possible, since a task may write to its arguments."""
         return {k: v.load() if isinstance(v, Frozen) else v for k, v in self._kwargs.items()}
 
     def _is_new(self, task: gymnasium.Env) -> bool:
         core = layers(task)[-1]
         key = id(self), id(core)
-        is_new, _BUILT[key] = key not in _BUILT, core
+        is_new = key not in _BUILT
+        _BUILT[key] = core
         return is_new
 
 
@@ -43,13 +45,18 @@ class FromId(_FromKeywords):
     """Builds every task from the same global random state, so that one id is one task."""
 
     def __init__(
-        self, env_id: str, horizon: int | None, kwargs: dict[str, Any], wrappers: Sequence[Named]
+        self,
+        env_id: str,
+        horizon: int | None,
+        kwargs: Mapping[str, object],
+        wrappers: Sequence[Named],
     ) -> None:
         super().__init__(kwargs, wrappers)
-        self._id: Any = env_id
-        self._horizon, self._states = horizon, streams.global_states()
+        self._id: str | EnvSpec = env_id
+        self._horizon = horizon
+        self._states = streams.global_states()
 
-    def first(self, kwargs: dict[str, Any]) -> gymnasium.Env:
+    def first(self, kwargs: Mapping[str, object]) -> gymnasium.Env:
         task: Any = self._make(kwargs)
         # Another process may lack the script that registered the id.
         self._id = gymnasium.spec(task.unwrapped.spec.id)
@@ -61,7 +68,7 @@ class FromId(_FromKeywords):
             task = self._make(self._keywords())
         return task if self._is_new(task) else FromInstance(task)()
 
-    def _make(self, kwargs: dict[str, Any]) -> gymnasium.Env:
+    def _make(self, kwargs: Mapping[str, object]) -> gymnasium.Env:
         if not (self._wrappers and self._horizon):
             return wrap(registry.make(self._id, self._horizon, kwargs), self._wrappers)
         # The horizon counts the policy's steps, and a wrapper may repeat each of its actions.
@@ -73,12 +80,15 @@ class FromFactory(_FromKeywords):
     """Calls the user's function each time."""
 
     def __init__(
-        self, factory: Callable[..., Any], kwargs: dict[str, Any], wrappers: Sequence[Named]
+        self,
+        factory: Callable[..., object],
+        kwargs: Mapping[str, object],
+        wrappers: Sequence[Named],
     ) -> None:
         super().__init__(kwargs, wrappers)
         self._factory = factory
 
-    def first(self, kwargs: dict[str, Any]) -> gymnasium.Env:
+    def first(self, kwargs: Mapping[str, object]) -> gymnasium.Env:
         with registry.quiet_construction():
             task = as_gymnasium(self._factory(**kwargs))
         if not self._is_new(task):

@@ -9,13 +9,17 @@ import gymnasium
 import numpy as np
 from gymnasium import spaces
 
+from shsodm_garage.envs.infos import Info
+
 
 class _OldNumPy(types.ModuleType):
     """NumPy, with the names that gym 0.26 uses and NumPy 2 has dropped."""
 
-    bool8, float_, float = np.bool_, np.float64, float
+    bool8 = np.bool_
+    float_ = np.float64
+    float = float
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> object:
         setattr(self, name, getattr(np, name))
         return getattr(np, name)
 
@@ -29,8 +33,6 @@ def _restore_numpy_names() -> None:
 
 class OldGymEnv(gymnasium.Env):
     def __init__(self, env: Any) -> None:
-        if not all(hasattr(env, name) for name in ("reset", "step", "action_space")):
-            raise TypeError(f"expected a Gymnasium id or an environment, not {type(env).__name__}")
         _restore_numpy_names()
         self.env = env
         self.observation_space = convert_space(env.observation_space)
@@ -39,7 +41,7 @@ class OldGymEnv(gymnasium.Env):
         self._reset_takes_seed = "seed" in arguments  # From gym 0.22.
         self._reset_gives_info = self._reset_takes_seed and "return_info" not in arguments
 
-    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
+    def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[object, Info]:
         if self._reset_takes_seed:
             result = self.env.reset(seed=seed)
             return result if self._reset_gives_info else (result, {})
@@ -47,7 +49,7 @@ class OldGymEnv(gymnasium.Env):
             self.env.seed(seed)
         return self.env.reset(), {}
 
-    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+    def step(self, action: object) -> tuple[object, float, bool, bool, Info]:
         result = self.env.step(action)
         if not (isinstance(result, tuple | list) and len(result) == 4):
             return result
@@ -55,7 +57,7 @@ class OldGymEnv(gymnasium.Env):
         truncated = bool(done and info and info.get("TimeLimit.truncated"))
         return observation, reward, done and not truncated, truncated, info
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:
         _restore_numpy_names()
         vars(self).update(state)
 

@@ -4,7 +4,7 @@ import difflib
 import re
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -41,10 +41,10 @@ def quiet_construction() -> Iterator[None]:
 
 
 def make(
-    env_id: str | EnvSpec, max_episode_steps: int | None, kwargs: dict[str, Any]
+    spec: str | EnvSpec, max_episode_steps: int | None, kwargs: Mapping[str, Any]
 ) -> gymnasium.Env:
     """`gymnasium.make`, with every failure as a ValueError that names the task."""
-    spec, env_id = env_id, env_id if isinstance(env_id, str) else env_id.id
+    env_id = spec if isinstance(spec, str) else spec.id
     old = re.fullmatch(r"(\w+)-v[23]", env_id)
     if old and "mujoco" in str(getattr(gymnasium.registry.get(f"{old[1]}-v4"), "entry_point", "")):
         raise ValueError(f"{env_id} needs mujoco-py and is gone; {old[1]}-v4 replaces it")

@@ -13,10 +13,10 @@ GENERATORS = (np.random.Generator, np.random.RandomState, random.Random, torch.G
 
 
 class Stream(NamedTuple):
-    seed: Callable[[int], Any]
+    seed: Callable[[int], object]
     draw: Callable[[], float]
-    get_state: Callable[[], Any]
-    set_state: Callable[[Any], Any]
+    get_state: Callable[[], object]
+    set_state: Callable[[Any], object]
 
 
 GLOBAL = {
@@ -31,12 +31,12 @@ GLOBAL = {
 }
 
 
-def global_states() -> dict[str, Any]:
+def global_states() -> dict[str, object]:
     return {name: stream.get_state() for name, stream in GLOBAL.items()}
 
 
 @contextmanager
-def borrowed(start: dict[str, Any] | str) -> Iterator[None]:
+def borrowed(start: dict[str, object] | str) -> Iterator[None]:
     """Run from these `global_states`, or from a seed, and then put the generators back."""
     before = global_states()
     for name, stream in GLOBAL.items():
@@ -58,23 +58,24 @@ class GlobalStreams:
     so we learn which generators this one uses, and spend the time on those alone.
 
     Args:
-        drawn: The generators that the task has used so far. None in a sampler's first round,
+        drawn: The generators that the task has used so far. None in a sampler's first rollout,
             when all three are seeded.
         seed: For those that are not seeded at every call.
     """
 
     def __init__(self, drawn: list[str] | None, seed: str) -> None:
-        self.drawn, self._seed = set(drawn or ()), seed
+        self.drawn = set(drawn or ())
+        self._seed = seed
         self.seeded = list(GLOBAL) if drawn is None else drawn
 
     @contextmanager
-    def watching(self) -> Iterator[None]:
+    def in_use(self) -> Iterator[None]:
         with borrowed(self._seed):
             yield
             for name in GLOBAL.keys() - self.seeded:
                 self._check(name, _seed(self._seed, name))
 
-    def call(self, episode: random.Random, function: Callable[..., Any], *arguments: Any) -> Any:
+    def call(self, episode: random.Random, function: Callable[..., Any], *arguments: object) -> Any:
         seeds = [(name, episode.getrandbits(32)) for name in self.seeded]
         for name, seed in seeds:
             GLOBAL[name].seed(seed)
@@ -92,7 +93,7 @@ class GlobalStreams:
                 self.drawn.add(name)
 
 
-def is_private(generator: Any) -> bool:
+def is_private(generator: object) -> bool:
     shared = (TORCH, np.random.random.__self__, random.random.__self__)  # type: ignore[attr-defined]
     return all(generator is not other for other in shared)
 

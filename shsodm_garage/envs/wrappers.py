@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from functools import partial
+from copy import deepcopy
 from typing import Any
 
 import gymnasium
@@ -16,11 +16,9 @@ from shsodm_garage.envs.survey import Key, attributes, layers
 from shsodm_garage.errors import unknown
 
 Named = str | Mapping[str, Mapping[str, Any] | None]  # A wrapper, alone or with its arguments.
-Moments = tuple[Any, Any, float]  # A mean, a variance and a count.
+Moments = tuple[np.ndarray | float, np.ndarray | float, float]  # A mean, a variance and a count.
 
 TASK_REWARD = "reward_before_normalising"  # An info.
-# Where a task puts what it has drawn or counted, for the user to take away.
-OUTPUTS = ("mujoco_renderer", "return_queue", "length_queue", "time_queue")
 
 
 def wrap(
@@ -45,47 +43,50 @@ def wrap(
     return task
 
 
-def has_moments(value: Any) -> bool:
+def has_moments(value: object) -> bool:
     """Whether it is a `RunningMeanStd`, of which many libraries have their own."""
     return {"mean", "var", "count"} <= getattr(value, "__dict__", {}).keys()
 
 
-def running_moments(task: Any) -> dict[Key, Any]:
+def running_moments(task: gymnasium.Env) -> dict[Key, Any]:
     """Such as those of `NormalizeObservation` and `NormalizeReward`."""
     return {key: value for key, value in attributes(task) if has_moments(value)}
 
 
-def read_moments(task: Any) -> list[Moments]:
+def read_moments(task: gymnasium.Env) -> list[Moments]:
     """The values of the task's `running_moments`."""
     return [(each.mean, each.var, each.count) for each in running_moments(task).values()]
 
 
-def write_moments(task: Any, moments: list[Moments]) -> None:
+def write_moments(task: gymnasium.Env, moments: list[Moments]) -> None:
     """Undo `read_moments`."""
     for each, (mean, var, count) in zip(running_moments(task).values(), moments, strict=True):
-        each.mean, each.var, each.count = np.array(mean, float), np.array(var, float), count
+        each.mean = np.array(mean, float)
+        each.var = np.array(var, float)
+        each.count = count
 
 
-def freeze_moments(task: Any) -> None:
+def freeze_moments(task: gymnasium.Env) -> None:
     """From now on they take in nothing."""
     for each in running_moments(task).values():
         each.update = _ignore
 
 
-def forget_return(task: Any) -> None:
+def forget_return(task: gymnasium.Env) -> None:
     """`NormalizeReward` carries its return past a time limit, and so into another episode."""
     for layer in layers(task):
         if isinstance(layer, gymnasium.wrappers.NormalizeReward):
             layer.discounted_reward = np.zeros(1)
 
 
-def _ignore(*batch: Any) -> None:
+def _ignore(*batch: object) -> None:
     pass
 
 
 def pooled(start: Moments, ends: Sequence[Moments]) -> Moments:
-    """The moments of all the data, where each copy added some of its own to `start`."""
-    mean, var, count = np.float64(start[0]), np.float64(start[1]), start[2]
+    """The moments of all the data, where each copy added its own to `start` (Chan's formula)."""
+    mean, var = map(np.float64, start[:2])
+    count = start[2]
     total = count + sum(n - count for *_, n in ends)
     if total == count:
         return start
@@ -96,30 +97,37 @@ def pooled(start: Moments, ends: Sequence[Moments]) -> Moments:
     return mean + shift, np.maximum(square / total - shift**2, 0), total
 
 
-def under_reward_normaliser(task: Any) -> Any:
+def is_of_rewards(key: Key) -> bool:
+    """Whether these `running_moments` are named for rewards or returns."""
+    return bool(re.search("ret|rew", key[1]))
+
+
+def under_reward_normaliser(task: gymnasium.Env) -> gymnasium.Env | None:
     """The layer inside the innermost wrapper that has moments of rewards or returns, or None."""
-    chain = layers(task)
-    depths = [depth for depth, name in running_moments(task) if re.search("ret|rew", name)]
-    return next((chain[depth + 1] for depth in depths[::-1] if depth + 1 < len(chain)), None)
+    inner = layers(task)[1:]
+    depths = [key[0] for key in running_moments(task) if is_of_rewards(key) and key[0] < len(inner)]
+    return inner[depths[-1]] if depths else None
 
 
 @contextmanager
-def rewards_of(layer: Any) -> Iterator[list[Any]]:
-    """Collects what `layer` pays, which is more than once under a wrapper that repeats actions."""
-    paid, held = [], vars(layer)
-    own = held.get("step")
-    step = own or partial(layer.__class__.step, layer)
+def spy(layer: gymnasium.Env, method: str, index: int) -> Iterator[list[np.ndarray]]:
+    """Collects one entry of each result of a layer's method, before a wrapper can alter it."""
+    seen = []
+    original = getattr(layer, method)
+    own = vars(layer).pop(method, None)
 
-    def tapped(action: Any) -> Any:
-        paid.append(np.array((result := step(action))[1], float))
+    def call(*arguments: object, **keywords: object) -> object:
+        result = original(*arguments, **keywords)
+        seen.append(deepcopy(result[index]))
         return result
 
-    held["step"] = tapped
+    vars(layer)[method] = call
     try:
-        yield paid
+        yield seen
     finally:
-        del held["step"]
-        held |= {"step": own} if own else {}
+        del vars(layer)[method]
+        if own:
+            vars(layer)[method] = own
 
 
 def task_rewards(episodes: EpisodeBatch) -> np.ndarray:
@@ -133,7 +141,7 @@ def task_returns(episodes: EpisodeBatch) -> np.ndarray:
     return np.add.reduceat(task_rewards(episodes), episodes.lengths.cumsum() - episodes.lengths)
 
 
-def record_episodes(task: Any, tables: list[InfoTable]) -> None:
+def record_episodes(task: gymnasium.Env, tables: list[InfoTable]) -> None:
     """Fill the queues of `RecordEpisodeStatistics` from the infos that its copies gave."""
     for layer in layers(task):
         infos = merge(tables) if isinstance(layer, RecordEpisodeStatistics) else {}
@@ -143,4 +151,4 @@ def record_episodes(task: Any, tables: list[InfoTable]) -> None:
             layer.return_queue.extend(returns[ends].tolist())
             layer.length_queue.extend(lengths[ends].astype(int).tolist())
             layer.time_queue.extend(times[ends].tolist())
-            vars(layer)["episode_count"] += int(ends.sum())
+            layer.episode_count += int(ends.sum())

@@ -2,7 +2,6 @@
 
 import hashlib
 import random
-import re
 from collections.abc import Iterator
 from types import BuiltinFunctionType, FunctionType, MethodType, ModuleType
 from typing import Any
@@ -11,49 +10,19 @@ import mujoco
 import numpy as np
 from garage import Environment
 from garage.np.algos import RLAlgorithm
-from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker
 from torch import Tensor
 
-from shsodm_garage.envs import GymnasiumEnv, evaluation_copy, survey
-from shsodm_garage.envs.recorder import Recorder
+from shsodm_garage.envs import describe_task, survey
+from shsodm_garage.envs.changes import History
 from shsodm_garage.errors import UserError
 from shsodm_garage.runs.build import build_seeded
 from shsodm_garage.runs.process import own_random_streams
 from shsodm_garage.settings.config import BaseConfig
 
+__all__ = ["describe_task", "find_edits"]
+
 MAX_DEPTH = 16
-CHECKERS = (OrderEnforcing, PassiveEnvChecker)
-SEED = re.compile(r"seed|np_random", re.IGNORECASE)
-GYMNASIUMS_OWN = ("env", "spec", "_cached_spec", "_ezpickle_kwargs", "metadata", "mujoco_renderer")
 NAMED = (type, FunctionType, BuiltinFunctionType, MethodType, ModuleType)
-
-
-def describe_task(env: GymnasiumEnv) -> dict[str, str]:
-    """A factory's wrappers and attributes, by which a report tells two of its tasks apart.
-
-    A seed is left out, and so is whatever differs between two builds, such as a random goal.
-    """
-    with own_random_streams(), evaluation_copy(env) as twin:
-        first, second = _attributes(env.task), _attributes(twin.task)
-    return {key: text for key, text in first.items() if second.get(key) == text}
-
-
-def _attributes(task: Any) -> dict[str, str]:
-    layers = [x for x in survey.layers(task) if not isinstance(x, CHECKERS)]
-    found = {"wrappers": ", ".join(type(layer).__name__ for layer in layers[:-1])}
-    for layer in layers:
-        for name, value in vars(layer).items():
-            seen = {id(each): each for each in layers}
-            leaves = _leaves(value, ("",) * (MAX_DEPTH - 4), seen)
-            texts = [text for path, text in leaves if not SEED.search(" ".join([name, *path]))]
-            if texts and name not in GYMNASIUMS_OWN:
-                # A long value, or a path, is not fit for a label that people publish.
-                text = " ".join(texts)
-                is_plain = len(text) <= 30 and not re.search(r"[/\\]", text)
-                digest = f"#{hashlib.sha256(text.encode()).hexdigest()[:8]}"
-                owner = "" if layer is layers[-1] else f"{type(layer).__name__}."
-                found[owner + name.lstrip("_")] = text if is_plain else digest
-    return found
 
 
 def find_edits(config: BaseConfig, env: Environment, algorithm: RLAlgorithm) -> list[str]:
@@ -105,8 +74,8 @@ def _leaves(
         yield path, _digest(value)
     elif isinstance(value, mujoco.MjModel):
         yield path, f"#{survey.checksum(value):x}"
-    elif isinstance(value, Recorder):  # The rest of it is bookkeeping.
-        yield (*path, "changes"), str(value.journal.count)
+    elif isinstance(value, History):  # The rest of it is bookkeeping.
+        yield (*path, "changes"), str(len(value.changes))
     elif isinstance(value, NAMED):
         yield path, getattr(value, "__name__", "")
         for cell in getattr(value, "__closure__", None) or ():

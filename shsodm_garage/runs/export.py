@@ -4,6 +4,8 @@ The graph is written out, and not traced, since a config's policy is always a pl
 tasks' spaces are NumPy code.
 """
 
+import pickle
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +17,10 @@ from numpy.typing import DTypeLike
 from torch import nn
 
 from shsodm_garage import __version__
-from shsodm_garage.envs import BoxActions, running_moments
-from shsodm_garage.envs.contract import single_spaces
+from shsodm_garage.envs import BoxActions, GymnasiumEnv, running_moments, streams
+from shsodm_garage.envs.contract import is_vector, single_spaces
+from shsodm_garage.envs.spaces import ActionMap, DiscreteActions
+from shsodm_garage.envs.wrappers import is_of_rewards, spy
 from shsodm_garage.errors import UserError
 from shsodm_garage.policies import ObservationNormaliser
 from shsodm_garage.policies.mlp import NormalisedSiLU
@@ -24,9 +28,12 @@ from shsodm_garage.policies.normaliser import normalisers
 from shsodm_garage.runs.build import Task
 from shsodm_garage.runs.evaluate import opened
 from shsodm_garage.runs.saved import SavedRun
+from shsodm_garage.sampling.copies import Copies
 from shsodm_garage.store.folder import Folder, write_atomically
 
-OPSET, IR_VERSION = 17, 8  # What onnxruntime has read since 1.12.
+# What onnxruntime has read since 1.12.
+OPSET = 17
+IR_VERSION = 8
 
 
 def export(
@@ -46,10 +53,10 @@ def export(
         raise UserError(f"{out} already exists")
     graph = Graph()
     with opened(SavedRun(run_folder), env, best) as (policy, task):
-        if any("obs" in str(key) for key in running_moments(task.task)):
+        if _has_observation_statistics(task, policy):
             raise UserError(
-                "this task's wrapper normalises its observations, and the model would leave that "
-                "out: train without the wrapper, with normalise_observations"
+                "this task normalises its observations by running statistics, and the model would "
+                "leave that out: train without them, with the setting normalise_observations"
             )
         normaliser = next(iter(normalisers(policy)), None)
         dtype = np.float64 if normaliser and _needs_float64(normaliser) else np.float32
@@ -83,7 +90,7 @@ class Graph:
         self.description.append(f"{end} {name}: {np.dtype(dtype).name} ({sizes})")
         return name
 
-    def add(self, kind: str, *arguments: Any, name: str = "", **attributes: Any) -> str:
+    def add(self, kind: str, *arguments: object, name: str = "", **attributes: Any) -> str:
         inputs = [x if isinstance(x, str) else self._constant(x) for x in arguments]
         name = name or f"{kind}_{len(self._nodes)}"
         self._nodes.append(self._onnx.helper.make_node(kind, inputs, [name], **attributes))
@@ -104,13 +111,37 @@ class Graph:
         self._onnx.checker.check_model(model, full_check=True)
         return model.SerializeToString()
 
-    def _constant(self, value: Any) -> str:
+    def _constant(self, value: object) -> str:
         name = f"constant_{len(self._constants)}"
         self._constants.append(self._onnx.numpy_helper.from_array(np.asarray(value), name))
         return name
 
     def _type(self, dtype: DTypeLike) -> int:
         return self._onnx.helper.np_dtype_to_tensor_dtype(np.dtype(dtype))
+
+
+def _has_observation_statistics(env: GymnasiumEnv, policy: StochasticPolicy) -> bool:
+    """Whether it has moments that are not a reward's, or a wrapper that acts as if it had.
+
+    Such a wrapper shows one first observation in two ways, before and after a step.
+    """
+    for key, moments in running_moments(env.task).items():
+        if np.ndim(moments.mean) or not is_of_rewards(key):
+            return True
+    if is_vector(env.task) or env.task is env.task.unwrapped:
+        return False
+    with closing(Copies(env)) as copies:
+        copy = copies.get(0, 0)
+        shown = []
+        with spy(copy.env.task.unwrapped, "reset", 0) as raw:
+            for _ in range(2):
+                with streams.borrowed("export"):
+                    copy.seed(0, 0)
+                    observation, _ = copy.reset()
+                    shown.append(observation)
+                    copy.step(policy.get_actions(observation[None])[0][0])
+    is_same_start = pickle.dumps(raw[0]) == pickle.dumps(raw[-1])
+    return is_same_start and not np.array_equal(shown[0], shown[1], equal_nan=True)
 
 
 def _needs_float64(normaliser: ObservationNormaliser) -> bool:
@@ -155,8 +186,8 @@ def _network(graph: Graph, x: str, policy: StochasticPolicy) -> str:
     network = policy.network if hasattr(policy, "network") else policy._module._mean_module
     for layer in network.modules():
         if isinstance(layer, nn.Linear):
-            matrix, bias = layer.weight.detach().numpy(), layer.bias.detach().numpy()
-            x = graph.add("Gemm", x, matrix, bias, transB=1)
+            bias = layer.bias.detach().numpy()
+            x = graph.add("Gemm", x, layer.weight.detach().numpy(), bias, transB=1)
         elif isinstance(layer, NormalisedSiLU):
             x = graph.add("LayerNormalization", x, np.ones_like(bias))
             x = graph.add("Mul", x, graph.add("Sigmoid", x))
@@ -165,7 +196,7 @@ def _network(graph: Graph, x: str, policy: StochasticPolicy) -> str:
     return graph.add("Tanh", x) if getattr(policy, "squashes", False) else x
 
 
-def _act(graph: Graph, x: str, actions: Any) -> None:
+def _act(graph: Graph, x: str, actions: ActionMap) -> None:
     if isinstance(actions, BoxActions):
         centre, half_width, low, high = (
             np.asarray(part, np.float64)
@@ -175,7 +206,9 @@ def _act(graph: Graph, x: str, actions: Any) -> None:
         x = graph.add("Min", graph.add("Max", x, low), high)
     else:
         space = actions.space
-        sizes = np.ravel(space.n if hasattr(space, "n") else space.nvec).astype(np.int64)
+        sizes = np.ravel(space.n if isinstance(actions, DiscreteActions) else space.nvec).astype(
+            np.int64
+        )
         spans = zip(sizes.cumsum() - sizes, sizes.cumsum(), strict=True)
         blocks = [graph.add("Slice", x, [start], [end], [1]) for start, end in spans]
         x = graph.add("Concat", *(graph.add("ArgMax", block, axis=1) for block in blocks), axis=1)

@@ -72,7 +72,7 @@ def _writer(
 
     codec = {"codec": "gif", "pix_fmt_out": "rgb8"} if video.suffix.lower() == ".gif" else {}
     video.parent.mkdir(parents=True, exist_ok=True)
-    size = frame.shape[1], frame.shape[0]
+    size = frame.shape[1::-1]
     writer = imageio_ffmpeg.write_frames(
         str(video.resolve()), size, fps=rate, macro_block_size=2, **codec
     )

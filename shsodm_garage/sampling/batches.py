@@ -1,14 +1,13 @@
 """Episodes as garage's EpisodeBatch."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from garage import EnvSpec, EpisodeBatch, StepType
 
 from shsodm_garage.defaults import STEPS_BEFORE
 from shsodm_garage.envs.infos import merge
-from shsodm_garage.sampling.rollout import Episodes, Pieces
+from shsodm_garage.sampling.rollout import Episodes, Fragments
 
 BY_STEP = ("observations", "actions", "rewards", "step_types", "env_infos", "agent_infos")
 BY_EPISODE = ("last_observations", "lengths", "episode_infos_by_episode")
@@ -21,10 +20,12 @@ def to_batch(episodes: Episodes, spec: EnvSpec) -> EpisodeBatch:
     step_types = np.array([StepType.MID], dtype=StepType).repeat(lengths.sum())
     step_types[lengths.cumsum() - lengths] = np.array([StepType.FIRST], dtype=StepType)
     step_types[lengths.cumsum() - 1] = np.array(endings, dtype=StepType)
-    if isinstance(episodes, Pieces):
-        episode_infos, env_infos = {STEPS_BEFORE: np.array(before)}, {}
+    if isinstance(episodes, Fragments):
+        episode_infos = {STEPS_BEFORE: np.array(before)}
+        env_infos = {}
     else:
-        episode_infos, env_infos = merge(episodes.reset_infos), merge(episodes.step_infos)
+        episode_infos = merge(episodes.reset_infos)
+        env_infos = merge(episodes.step_infos)
     return _Batch(
         env_spec=spec,
         observations=np.concatenate(observations),
@@ -50,7 +51,8 @@ class _Batch(EpisodeBatch):
         """Without garage's checks of each episode, which take longer than logging it does."""
         parts: list[EpisodeBatch] = []
         for i, (start, stop) in enumerate(self._episode_ranges()):
-            parts.append(part := object.__new__(EpisodeBatch))
+            part = object.__new__(EpisodeBatch)
+            parts.append(part)
             part.__dict__.update(
                 {name: _cut(getattr(self, name), start, stop) for name in BY_STEP}
                 | {name: _cut(getattr(self, name), i, i + 1) for name in BY_EPISODE},
@@ -59,7 +61,7 @@ class _Batch(EpisodeBatch):
         return parts
 
 
-def _cut(values: Any, start: int, stop: int) -> Any:
+def _cut(values: dict | np.ndarray, start: int, stop: int) -> dict | np.ndarray:
     if isinstance(values, dict):
         return {key: _cut(inner, start, stop) for key, inner in values.items()}
     return values[start:stop]

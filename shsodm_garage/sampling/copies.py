@@ -3,62 +3,90 @@
 import random
 from collections.abc import Callable
 from contextlib import ExitStack
-from typing import Any
+from typing import NamedTuple
 
-from garage import Environment
+import gymnasium
+import numpy as np
+from garage import Environment, StepType
 from garage.envs.multi_env_wrapper import MultiEnvWrapper, round_robin_strategy
 from gymnasium import spaces
 
 from shsodm_garage.envs import streams
-from shsodm_garage.envs.changes import Assignment, Call, Journal
+from shsodm_garage.envs.changes import Change
 from shsodm_garage.envs.contract import TaskError, name_of, single_spaces
 from shsodm_garage.envs.copying import Frozen
-from shsodm_garage.envs.environment import GymnasiumEnv, gymnasium_envs
+from shsodm_garage.envs.environment import TRUNCATED, GymnasiumEnv, gymnasium_envs
+from shsodm_garage.envs.infos import Info, flat_copy
 from shsodm_garage.envs.survey import find, layers
-from shsodm_garage.sampling.rollout import Changes
+from shsodm_garage.envs.wrappers import Moments, write_moments
+
+
+class Update(NamedTuple):
+    """What brings the copies of one `GymnasiumEnv` up to date."""
+
+    changes: list[Change]
+    moments: list[Moments]
 
 
 class Copy:
+    """One environment, with the `GymnasiumEnv`s inside it and its episode's stream of seeds."""
+
     def __init__(self, env: Environment, inner: list[GymnasiumEnv]) -> None:
-        self.env, self.inner, self.seeds = env, inner, random.Random()
-        self._generators: list[Any] | None = None
+        self.env = env
+        self.inner = inner
+        self.seeds = random.Random()
+        self._generators: list[object] | None = None
         for each in inner:
             each.become_copy()
-        self._in_turn, layer = [], env
-        while layer is not None:
-            if (
-                isinstance(layer, MultiEnvWrapper)
-                and layer._sample_strategy is round_robin_strategy
-            ):
-                self._in_turn.append(layer)
-            layer = vars(layer).get("_env")
+        self._multi_task = []
+        while env is not None:
+            if isinstance(env, MultiEnvWrapper) and env._sample_strategy is round_robin_strategy:
+                self._multi_task.append(env)
+            env = vars(env).get("_env")
 
-    def change(self, changes: Changes, seed: str) -> None:
-        if any(changes):
-            with streams.borrowed(seed):
-                for env, its_changes in zip(self.inner, changes, strict=True):
-                    for change in its_changes:
+    def update(self, updates: list[Update], seed: str) -> None:
+        for env, (changes, moments) in zip(self.inner, updates, strict=False):
+            if changes:
+                self._generators = None
+                with streams.borrowed(seed):
+                    for change in changes:
                         change(env.task)
-                        if isinstance(change, Assignment | Call):
-                            self._generators = None
+            write_moments(env.task, moments)
 
-    def seed(self, seed: int, number: int | None) -> None:
+    def seed(self, seed: int, number: int) -> None:
         """Make the next episode depend on its seed and number, not on what this copy ran before."""
         self.seeds.seed(seed)
         if self._generators is None:
             self._generators = self._find_generators()
         streams.reseed(self._generators, self.seeds)
-        if callable(getattr(self.env, "seed", None)):
-            self.env.seed(seed)
-        for each in self.inner:  # A MultiEnvWrapper passes the seed to the task that last ran.
-            each.seed(seed)
-        if number is not None:
-            for wrapper in self._in_turn:
-                wrapper._active_task_index = (number - 1) % wrapper.num_tasks
+        # Each inner one too, since a MultiEnvWrapper passes the seed to the task that last ran.
+        for each in [self.env, *self.inner]:
+            if callable(getattr(each, "seed", None)):
+                each.seed(seed)
+        for wrapper in self._multi_task:
+            wrapper._active_task_index = (number - 1) % wrapper.num_tasks
 
-    def _find_generators(self) -> list[Any]:
+    def reset(self) -> tuple[np.ndarray, Info]:
+        """The first observation, flat, and its info."""
+        observation, info = self.env.reset()
+        return self._flatten(observation), flat_copy(info or {})
+
+    def step(self, action: np.ndarray) -> tuple[np.ndarray, float, StepType | None, Info]:
+        """A policy's action, through garage's interface. The step type is None but at the end."""
+        step = self.env.step(action)
+        info = flat_copy(step.env_info)
+        is_cut = info.pop(TRUNCATED, False)
+        ending = None if not step.last else StepType.TIMEOUT if is_cut else step.step_type
+        return self._flatten(step.observation), np.asarray(step.reward, float).item(), ending, info
+
+    def _flatten(self, observation: object) -> np.ndarray:
+        if isinstance(observation, np.ndarray) and observation.ndim == 1:
+            return observation.copy()
+        return self.env.observation_space.flatten(observation)
+
+    def _find_generators(self) -> list[object]:
         """Those that the task keeps for itself, which could otherwise be alike in every copy."""
-        roots: list[Any] = [] if isinstance(self.env, GymnasiumEnv) else [self.env]
+        roots: list[object] = [self.env]
         for env in self.inner:
             core = layers(env.task)[-1]
             if not type(core).__module__.startswith("gymnasium.envs."):
@@ -70,7 +98,7 @@ class Copy:
 
 
 class Copies:
-    """Makes each copy when it is first used, as `env` is now and with the changes made since."""
+    """Makes each copy when it is first used, as `env` is now and with the updates made since."""
 
     def __init__(self, env: Environment) -> None:
         inner = gymnasium_envs(env)
@@ -82,32 +110,36 @@ class Copies:
             message = f"this {type(env).__name__} cannot be copied for sampling: {error}"
             raise TaskError(message) from error
         self._spaces = [_spaces(each.task) for each in inner]
-        self._journals = [Journal() for _ in inner]
-        self._latest: Changes = [[] for _ in inner]  # Those that hold for this round alone.
+        self._updates: list[Update] = []
         self.made: dict[int, Copy] = {}
+
+    def make(self, number: int, seed: int) -> Copy:
+        """A new copy, which is the caller's to close."""
+        with streams.borrowed(f"copy {number} of {seed}"):
+            copy = Copy(*self._snapshot.load())
+        for env, expected in zip(copy.inner, self._spaces, strict=True):
+            if _spaces(env.task) != expected:
+                copy.env.close()
+                raise TaskError(f"{name_of(env.task)} has other spaces when it is made again")
+        copy.update(self._updates, f"changes to copy {number} of {seed}")
+        return copy
 
     def get(self, number: int, seed: int) -> Copy:
         if number not in self.made:
-            with streams.borrowed(f"copy {number} of {seed}"):
-                copy = self.made[number] = Copy(*self._snapshot.load())
-            for env, expected in zip(copy.inner, self._spaces, strict=True):
-                if _spaces(env.task) != expected:
-                    raise TaskError(f"{name_of(env.task)} has other spaces when it is made again")
-            pairs = zip(self._journals, self._latest, strict=True)
-            missed = [journal.since(0) + latest for journal, latest in pairs]
-            copy.change(missed, f"changes to copy {number} of {seed}")
+            self.made[number] = self.make(number, seed)
         return self.made[number]
 
-    def change(self, changes: Changes, seed: int) -> None:
-        for index, its_changes in enumerate(changes):
-            self._latest[index] = []
-            for change in its_changes:
-                lasts = isinstance(change, Assignment | Call)
-                (self._journals[index].add if lasts else self._latest[index].append)(change)
+    def update(self, updates: list[Update], seed: int) -> None:
+        """Make these changes to every copy, present or future."""
+        earlier = self._updates or [Update([], [])] * len(updates)
+        self._updates = [
+            Update(old.changes + new.changes, new.moments)
+            for old, new in zip(earlier, updates, strict=True)
+        ]
         for number, copy in self.made.items():
-            copy.change(changes, f"changes to copy {number} at {seed}")
+            copy.update(updates, f"changes to copy {number} at {seed}")
 
-    def gather(self, function: Callable[[Any], Any]) -> dict[int, list[Any]]:
+    def gather(self, function: Callable[[gymnasium.Env], object]) -> dict[int, list[object]]:
         return {i: [function(env.task) for env in copy.inner] for i, copy in self.made.items()}
 
     def close(self) -> None:
@@ -116,13 +148,13 @@ class Copies:
                 stack.callback(self.made.popitem()[1].env.close)
 
 
-def _lazy_generators(owner: Any) -> list[Any]:
+def _lazy_generators(owner: object) -> list[object]:
     """Gymnasium makes a task's or a space's generator on first use, and so without a seed."""
-    parts: Any = owner.values() if isinstance(owner, spaces.Dict) else ()
-    parts = owner.spaces if isinstance(owner, spaces.Tuple) else parts
+    parts = owner.spaces if isinstance(owner, spaces.Tuple) else ()
+    parts = tuple(owner.values()) if isinstance(owner, spaces.Dict) else parts
     return [getattr(owner, "np_random", None), *map(_lazy_generators, parts)]
 
 
-def _spaces(task: Any) -> tuple[int, Any]:
+def _spaces(task: gymnasium.Env) -> tuple[int, spaces.Space]:
     observed, acted = single_spaces(task)
     return spaces.flatdim(observed), acted

@@ -5,27 +5,30 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import gymnasium
 from garage import Environment
 from garage.envs.normalized_env import NormalizedEnv
 
 from shsodm_garage.envs import wrappers
-from shsodm_garage.envs.environment import GymnasiumEnv, gymnasium_envs
+from shsodm_garage.envs.changes import Checksums, checksums
+from shsodm_garage.envs.environment import gymnasium_envs
 from shsodm_garage.envs.infos import InfoTable
 from shsodm_garage.envs.survey import checksum, find
+from shsodm_garage.sampling.copies import Update
 from shsodm_garage.sampling.mujoco.locomotion import family
-from shsodm_garage.sampling.rollout import Changes
 
-Gather = Callable[[Callable[[Any], Any]], list[list[Any]]]  # By copy, and then by task.
+Gather = Callable[[Callable[[gymnasium.Env], object]], list[list[Any]]]  # By copy, then by task.
 
 
 class Original:
     """Follows `env` from the moment that copies are made of it."""
 
     def __init__(self, env: Environment) -> None:
-        self._env, self._inner = env, gymnasium_envs(env)
+        self._env = env
+        self._inner = gymnasium_envs(env)
         for each in self._inner:
-            each.recorder.check(is_first=True)
-        self._counts = [each.recorder.journal.count for each in self._inner]
+            each.history.check_before_copying()
+        self._n_sent = [len(each.history.changes) for each in self._inner]
         self._outline = self._read_outline()
         if any(wrapper._normalize_obs for wrapper in find(env, (NormalizedEnv,), self._inner)):
             warnings.warn(
@@ -34,34 +37,39 @@ class Original:
                 stacklevel=1,
             )
 
-    def changes(self, is_here: bool) -> Changes | None:
-        """What the user has done since the last call, or None if the copies must be made anew."""
-        if self._read_outline() != self._outline:
-            return None
-        changes = []
-        for index, env in enumerate(self._inner):
-            env.recorder.check(is_first=False, is_here=is_here)
-            changes.append(env.recorder.journal.since(self._counts[index]))
-            if moments := wrappers.read_moments(env.task):
-                changes[-1].append(partial(wrappers.write_moments, moments=moments))
-        self._counts = [each.recorder.journal.count for each in self._inner]
-        return changes
+    def is_outdated(self) -> bool:
+        """Whether the copies must be made anew."""
+        return self._read_outline() != self._outline
 
-    def settle(self, infos: list[InfoTable], gather: Gather) -> None:
-        """After a round, take in what the copies' wrappers have counted."""
+    def updates(self) -> list[Update]:
+        """What the user has applied since the last call. Any other change is refused."""
+        for env in self._inner:
+            env.history.check()
+        updates = [
+            Update(env.history.changes[n_sent:], wrappers.read_moments(env.task))
+            for env, n_sent in zip(self._inner, self._n_sent, strict=True)
+        ]
+        self._n_sent = [len(env.history.changes) for env in self._inner]
+        return updates
+
+    def absorb(self, infos: list[InfoTable], gather: Gather) -> None:
+        """After a rollout, take in what the copies' wrappers have counted."""
         if len(self._inner) == 1:
             wrappers.record_episodes(self._inner[0].task, infos)
-        for env in self._inner:  # Copies may have written to objects that it shares.
-            env.recorder.accept()
-        starts = [wrappers.read_moments(env.task) for env in self._inner]
-        if any(starts):
-            by_task = zip(*gather(wrappers.read_moments), strict=True)
-            for env, start, ends in zip(self._inner, starts, by_task, strict=True):
+        for index, env in enumerate(self._inner):
+            env.history.accept_shared(partial(_first_checksums, gather, index))
+            start = wrappers.read_moments(env.task)
+            if start:
+                ends = [row[index] for row in gather(wrappers.read_moments)]
                 pooled = map(wrappers.pooled, start, zip(*ends, strict=True))
                 wrappers.write_moments(env.task, list(pooled))
 
-    def _read_outline(self) -> tuple[Any, ...]:
+    def _read_outline(self) -> tuple[object, ...]:
         """All that lies outside the Gymnasium tasks, and cannot be changed in a copy."""
-        inner: list[GymnasiumEnv] = gymnasium_envs(self._env)
+        inner = gymnasium_envs(self._env)
         outside = checksum([self._env, *(env.own_attributes() for env in inner)], inner)
-        return outside, [env.recorder for env in inner], family(self._env)
+        return outside, [env.history for env in inner], family(self._env)
+
+
+def _first_checksums(gather: Gather, index: int) -> Checksums:
+    return gather(checksums)[0][index]

@@ -4,24 +4,25 @@ import math
 import secrets
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import count
 from typing import Any
 
+import gymnasium
 import numpy as np
 from garage import Environment, EpisodeBatch
 from garage.experiment.deterministic import get_seed
-from garage.sampler import Sampler
+from garage.sampler import Sampler, WorkerFactory
 
 from shsodm_garage.checks import check_count
 from shsodm_garage.envs import streams, wrappers
 from shsodm_garage.envs.contract import is_vector
-from shsodm_garage.envs.environment import GymnasiumEnv, gymnasium_envs
+from shsodm_garage.envs.environment import STAMP, GymnasiumEnv, gymnasium_envs
 from shsodm_garage.sampling.actors import Actor, make_actor
 from shsodm_garage.sampling.batches import to_batch
-from shsodm_garage.sampling.budget import Pace, Plan
+from shsodm_garage.sampling.job import Job, episodes_for
 from shsodm_garage.sampling.original import Original
-from shsodm_garage.sampling.rollout import Changes, Episodes, Pieces, Round
+from shsodm_garage.sampling.rollout import Episodes, Fragments
 from shsodm_garage.sampling.workers import LocalWorker, WorkerPool
 
 STATE = ("seed", "rounds", "recent_lengths", "episodes", "drawn")
@@ -48,7 +49,7 @@ class BatchedSampler(Sampler):
 
     Episodes are planned from recent lengths, and each that starts is run to its end and returned.
     So short episodes get no advantage, and no step goes uncounted. If the batch falls short,
-    another round follows; if episodes prove much longer, the last are not started.
+    another rollout follows; if episodes prove much longer, the last are not started.
 
     Args:
         agents: The policy, on the CPU. It may not keep state between steps.
@@ -60,6 +61,7 @@ class BatchedSampler(Sampler):
     """
 
     _learner: Learner | None = None
+    _is_checked = False  # Whether the copies are known to be independent.
 
     def __init__(
         self,
@@ -81,10 +83,14 @@ class BatchedSampler(Sampler):
             if n_workers > 1:
                 raise ValueError("a vector environment does its own sharing out: use one worker")
             n_envs = int(envs.task.num_envs)  # type: ignore[attr-defined]
-        self._policy, self._env, self._horizon = agents, envs, int(horizon)
-        self._n_envs, self._n_workers = n_envs, min(n_workers, n_envs)
+        self._policy = agents
+        self._env = envs
+        self._horizon = int(horizon)
+        self._n_envs = n_envs
+        self._n_workers = min(n_workers, n_envs)
         self._seed = next(s for s in (seed, get_seed(), secrets.randbits(63)) if s is not None)
-        self._rounds, self._episodes = 0, 0
+        self._rounds = 0  # Rollouts so far.
+        self._episodes = 0  # That they planned.
         self._drawn: list[str] | None = None
         self._original: Original | None = None
         self._recent_lengths = [self._horizon]
@@ -96,31 +102,40 @@ class BatchedSampler(Sampler):
         return self._n_workers
 
     @classmethod
-    def from_worker_factory(cls, worker_factory: Any, agents: Any, envs: Any) -> "BatchedSampler":
-        horizon, seed = worker_factory._max_episode_length, worker_factory._seed
-        n_workers = worker_factory.n_workers
-        return cls(agents, envs, max_episode_length=horizon, n_workers=n_workers, seed=seed)
+    def from_worker_factory(
+        cls, worker_factory: WorkerFactory, agents: object, envs: Environment
+    ) -> "BatchedSampler":
+        return cls(
+            agents,
+            envs,
+            max_episode_length=worker_factory._max_episode_length,
+            n_workers=worker_factory.n_workers,
+            seed=worker_factory._seed,
+        )
 
     def obtain_samples(
-        self, itr: int, num_samples: int, agent_update: Any = None, env_update: Any = None
+        self,
+        itr: int,
+        num_samples: int,
+        agent_update: object = None,
+        env_update: Environment | None = None,
     ) -> EpisodeBatch:
         """Whole episodes of at least `num_samples` steps in all."""
         check_count(num_samples=math.ceil(num_samples))
         self._update(agent_update, env_update)
-        episodes, missing = Episodes(), num_samples
+        episodes = Episodes()
+        missing = num_samples
         while missing > 0:
-            plan = Plan(missing, self._recent_lengths, self._n_envs, self._horizon)
-            self._run_round(episodes, plan.n_episodes, plan)
-            self._recent_lengths = list(episodes.lengths().values())
+            episodes.absorb(self._roll_out(episodes_for(missing, self._recent_lengths), missing))
+            self._recent_lengths = episodes.lengths()
             missing = num_samples - sum(self._recent_lengths)
         return to_batch(episodes, self._env.spec)
 
-    def obtain_episodes(self, n_episodes: int, agent_update: Any = None) -> EpisodeBatch:
+    def obtain_episodes(self, n_episodes: int, agent_update: object = None) -> EpisodeBatch:
         """Exactly `n_episodes` episodes."""
         check_count(n_episodes=n_episodes)
         self._update(agent_update, None)
-        self._run_round(episodes := Episodes(), n_episodes, None)
-        return to_batch(episodes, self._env.spec)
+        return to_batch(self._roll_out(n_episodes, math.inf), self._env.spec)
 
     @contextmanager
     def teaching(self, learner: Learner) -> Iterator[None]:
@@ -131,13 +146,14 @@ class BatchedSampler(Sampler):
         finally:
             self._learner = None
 
-    def gather(self, function: Callable[[Any], Any]) -> list[Any]:
+    def gather(self, function: Callable[[Any], object]) -> list[Any]:
         """`function(task)` for the task of each copy that has run, as the last batch left it."""
         return [value for row in self._gather(function) for value in row]
 
     def shutdown_worker(self) -> None:
         """Close every copy. Sampling again makes new ones."""
-        workers, self._workers, self._original = self._workers, None, None
+        workers = self._workers
+        self._workers = self._original = None
         if workers:
             workers.close()
 
@@ -159,10 +175,10 @@ class BatchedSampler(Sampler):
         for env, moments in zip(gymnasium_envs(self._env), state["moments"], strict=False):
             wrappers.write_moments(env.task, moments)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_workers": None, "_original": None, "_learner": None}
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | STAMP | dict.fromkeys(("_workers", "_original", "_learner"))
 
-    def _update(self, agent_update: Any, env_update: Any) -> None:
+    def _update(self, agent_update: object, env_update: Environment | None) -> None:
         if isinstance(agent_update, dict | tuple | np.ndarray):
             self._policy.set_param_values(agent_update)
         elif agent_update is not None:
@@ -170,78 +186,74 @@ class BatchedSampler(Sampler):
         if isinstance(env_update, Environment):
             self.shutdown_worker()
             self._env = env_update
+            self._is_checked = False
         elif env_update is not None:
             raise TypeError(f"env_update must be an Environment, not {type(env_update).__name__}")
 
-    def _gather(self, function: Callable[[Any], Any]) -> list[list[Any]]:
-        try:
-            rows = self._workers.gather(function) if self._workers else {}
-        except BaseException:
-            self.shutdown_worker()
-            raise
+    def _gather(self, function: Callable[[gymnasium.Env], object]) -> list[list[object]]:
+        if not self._workers:
+            return []
+        with self._closing_on_failure():
+            replies = self._workers.call(lambda group: group.copies.gather(function))
+        rows = {copy: row for reply in replies for copy, row in reply.items()}
         return [rows[copy] for copy in sorted(rows)]
 
-    def _run_round(self, batch: Episodes, n_episodes: int, plan: Plan | None) -> None:
-        """Add a round's episodes to `batch`."""
-        changes = self._original.changes(self._n_workers == 1) if self._original else None
-        if changes is None:
-            self._start_workers()
-        assert self._workers
-        assert self._original
-        job = self._next_round(n_episodes, changes or [], plan.pace if plan else None)
-        lessons = count()
-
-        def learn(pieces: Pieces) -> Actor:
-            if self._learner and pieces:
-                with streams.borrowed(f"lesson {next(lessons)} of {job.action_seed}"):
-                    self._learner.correlation = self._learner.learn(
-                        to_batch(pieces, self._env.spec)
-                    )
-            return self._actor()
-
+    @contextmanager
+    def _closing_on_failure(self) -> Iterator[None]:
         try:
-            episodes = self._workers.run(job, learn)
-            # A copy that paused under a learner cannot go on in step with the others.
-            while plan and not self._learner and (rest := plan.resume(episodes.lengths())):
-                resumed = replace(job, changes=[], starts=rest[0], pace=rest[1])
-                episodes.absorb(self._workers.run(resumed, learn))
+            yield
         except BaseException:
             self.shutdown_worker()
             raise
-        self._original.settle(episodes.step_infos, self._gather)
-        batch.absorb(episodes, self._episodes)
-        self._rounds, self._episodes = self._rounds + 1, self._episodes + n_episodes
-        self._drawn = sorted(episodes.drawn)
-        self.total_env_steps += sum(episodes.lengths().values())
 
-    def _start_workers(self) -> None:
-        self.shutdown_worker()
-        original = Original(self._env)
-        if self._n_workers == 1:
-            self._workers = LocalWorker(self._env, self._n_envs)
-        else:
-            self._workers = WorkerPool(self._env, self._n_envs, self._n_workers)
-        self._original = original
+    def _roll_out(self, n_episodes: int, steps: float) -> Episodes:
+        """That many episodes, or fewer if they take far more than these steps."""
+        if not (self._original and self._workers) or self._original.is_outdated():
+            self.shutdown_worker()
+            self._original = Original(self._env)
+            kind = LocalWorker if self._n_workers == 1 else WorkerPool
+            self._workers = kind(self._env, self._n_workers)
+        job = self._next_job(n_episodes, steps)
+        updates = count()
+
+        def learn(fragments: Fragments) -> Actor:
+            assert self._learner
+            with streams.borrowed(f"lesson {next(updates)} of {job.action_seed}"):
+                self._learner.correlation = self._learner.learn(to_batch(fragments, self._env.spec))
+            return self._actor()
+
+        with self._closing_on_failure():
+            if job.n_copies > 1 and not self._is_checked:
+                self._workers.call(lambda group: group.check_independent(job), n_workers=1)
+                self._is_checked = True
+            episodes = self._workers.run(job, learn)
+        self._original.absorb(episodes.step_infos, self._gather)
+        self._rounds += 1
+        self._episodes += n_episodes
+        self._drawn = sorted(episodes.drawn)
+        self.total_env_steps += sum(episodes.lengths())
+        return episodes
 
     def _actor(self) -> Actor:
         return make_actor(self._policy, self._learner.correlation if self._learner else 0)
 
-    def _next_round(self, n_episodes: int, changes: Changes, pace: Pace | None) -> Round:
+    def _next_job(self, n_episodes: int, steps: float) -> Job:
+        assert self._original
         sequence = np.random.SeedSequence(self._seed, spawn_key=(self._rounds,))
         action_seed, *seeds = sequence.generate_state(n_episodes + 1).tolist()
-        # The direct path has no time limit of its own to end an episode.
-        horizon = min(self._horizon, self._env.spec.max_episode_length or math.inf)
+        horizon = self._horizon
+        if isinstance(self._env, GymnasiumEnv):  # We step it past its own check of the horizon.
+            horizon = min(horizon, self._env.spec.max_episode_length)
         n_copies = min(self._n_envs, n_episodes)
-        return Round(
+        return Job(
             self._actor(),
             action_seed,
-            seeds,
+            dict(enumerate(seeds, self._episodes)),
             n_copies,
-            int(horizon) if isinstance(self._env, GymnasiumEnv) else self._horizon,
+            horizon,
             seed=self._seed,
-            first=self._episodes,
-            changes=changes,
+            updates=self._original.updates(),
             drawn=self._drawn,
-            pace=pace,
+            quota=steps / self._n_envs,
             interval=max(1, self._learner.every // n_copies) if self._learner else 0,
         )

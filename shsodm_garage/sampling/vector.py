@@ -1,163 +1,168 @@
-"""A `Group` that is one Gymnasium vector environment, such as EnvPool's.
+"""The vector path: one Gymnasium vector environment, such as EnvPool's, holds all the copies.
 
-All its copies step at once, whether or not an episode is wanted of them. As on the general path,
-a copy's episodes are allotted before it starts, so short ones are not favoured. What it does
-after them, or past the horizon, is thrown away.
+They all step at once, whether or not an episode is wanted of them. As on the general path, a
+copy's episodes are allotted before it starts, so short ones are not favoured. What it does after
+them, or past the horizon, is thrown away.
 """
 
-import math
-from typing import Any, cast
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from contextlib import closing, nullcontext
+from typing import Any
 
 import numpy as np
 from garage import StepType
 from gymnasium.vector.utils import batch_space, iterate
 
-from shsodm_garage.envs.contract import TaskError, name_of
+from shsodm_garage.envs.contract import TaskError, autoreset_mode, name_of, sub_tasks, time_limit
 from shsodm_garage.envs.environment import GymnasiumEnv
-from shsodm_garage.envs.infos import Column, flat_copy
-from shsodm_garage.envs.wrappers import TASK_REWARD, rewards_of, under_reward_normaliser
-from shsodm_garage.sampling.actors import Act
-from shsodm_garage.sampling.budget import Starts
-from shsodm_garage.sampling.groups import GeneralGroup, Info
-from shsodm_garage.sampling.rollout import Relay, Round
-from shsodm_garage.sampling.tape import Span, Tape
+from shsodm_garage.envs.infos import Column, Info, stack
+from shsodm_garage.envs.streams import GlobalStreams
+from shsodm_garage.envs.wrappers import TASK_REWARD, spy, under_reward_normaliser
+from shsodm_garage.sampling.copies import Copy
+from shsodm_garage.sampling.general import Group, Span, Transition, join
+from shsodm_garage.sampling.independence import check_independent
+from shsodm_garage.sampling.job import Job
+
+FINAL_OBSERVATION = {"final_obs", "final_observation"}  # The second is its name before version 1.
 
 
-class Stepper:
-    """A vector environment's steps, with the same meaning in each of its autoreset modes.
+class VectorGroup(Group):
+    """A vector environment's steps, with the same meaning in each of its autoreset modes."""
 
-    Attributes:
-        observations: What each copy acts on next.
-        is_fresh: Whether that is the first observation of an episode.
-    """
+    def check_independent(self, job: Job) -> None:
+        """Of a `SyncVectorEnv`'s copies, if the policy fits them. Others are out of our reach."""
+        with closing(self.copies.make(0, job.seed).env) as env:
+            pair = [GymnasiumEnv(x, time_limit(x) or job.horizon) for x in sub_tasks(env.task)[:2]]
+            if pair and _shapes(pair[0]) == _shapes(env):
+                check_independent([Copy(x, [x]) for x in pair], job.actor.seeded, job.horizon)
 
-    def __init__(self, env: GymnasiumEnv) -> None:
-        self._env, self._payer = env, under_reward_normaliser(env.task)
-        self._task = cast(Any, env.task)
-        # Gymnasium's own keep `metadata` in a dict that other vector environments overwrite.
-        mode = getattr(self._task.unwrapped, "autoreset_mode", None)
-        mode = mode or self._task.metadata.get("autoreset_mode", "NextStep")
-        self._mode, self.size = getattr(mode, "value", mode), int(self._task.num_envs)
+    def begin(self, job: Job, streams: GlobalStreams | None) -> None:
+        self._job = job
+        self._copy = self.copies.get(0, job.seed)
+        self._task: Any = self._copy.env.task
+        self._size = int(self._task.num_envs)
+        self._mode = autoreset_mode(self._task)
+        self._unnormalised = under_reward_normaliser(self._task)
+        self._fresh: list[int] = []  # The copies that show an episode's first observation.
+        self._time = 0
+        # By key: a time, the copies that gave a value then, and a value for every copy.
+        self._entries: dict[str, list[tuple[int, np.ndarray, np.ndarray]]] = defaultdict(list)
+        if self._mode == "SameStep":
+            info = self._task.unwrapped.reset(seed=job.action_seed % 2**31)[1]
+            self._reset_keys = {key for key, *_ in self._columns(info, True)}
 
-    def reset(self, seed: int) -> None:
-        """Start an episode in every copy."""
+    def start(self, waiting: Mapping[int, int], running: Collection[int]) -> Iterable[int]:
+        fresh = [copy for copy in self._fresh if copy in waiting]
+        if running or fresh:
+            return fresh
+        seed = self._job.episode_seeds[min(waiting.values())] % 2**31
+        self._copy.seed(seed, 0)
         self.observations = self._flatten(self._task.reset(seed=seed)[0])
-        self.is_fresh, self._is_idle = np.ones(self.size, bool), np.zeros(self.size, bool)
+        self._resetting: list[int] = []
+        return list(waiting)
 
-    def step(self, actions: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The observations that the actions led to, the rewards, and the two kinds of ending."""
-        ready = np.asarray(self._env.actions.to_task_n(actions), self._env.actions.dtype)
-        if self._payer is None:
+    def step(self, actions: np.ndarray, running: Collection[int]) -> Transition:
+        ready = self._copy.env.actions.to_task_array(actions)
+        with spy(self._unnormalised, "step", 1) if self._unnormalised else nullcontext() as raw:
             observations, rewards, terminated, truncated, info = self._task.step(ready)
-        else:
-            with rewards_of(self._payer) as paid:
-                observations, rewards, terminated, truncated, info = self._task.step(ready)
-            info = info | {TASK_REWARD: sum(paid)}
+        info = self._as_dict(info)
+        if raw:
+            info = info | {TASK_REWARD: np.sum(raw, 0, float)}
         self.observations = reached = self._flatten(observations)
-        self.info, ended = flat_copy(info), np.logical_or(terminated, truncated)
+        is_done = np.logical_or(terminated, truncated)
+        self._fresh = done = is_done.nonzero()[0].tolist()
+        final_keys = FINAL_OBSERVATION & info.keys()
+        if done and bool(final_keys) != (self._mode == "SameStep"):
+            raise TaskError(
+                f"{name_of(self._task)}'s autoreset_mode is {self._mode}, but an episode's last "
+                "info must hold final_obs in the mode SameStep, and in no other"
+            )
+        entries = list(self._columns(info, True))
         if self._mode == "NextStep":  # The step after an ending ignores its action, and resets.
-            if "final_obs" in info:
-                raise self._misdeclared("gives final_obs, but does not declare")
-            self.is_fresh, self._is_idle = self._is_idle, ended & ~self._is_idle
-        elif self._mode == "SameStep" and ended.any():
-            if "final_obs" not in info:
-                raise self._misdeclared("gives no final_obs, though it declares")
-            reached, self.is_fresh = reached.copy(), ended
-            reached[ended] = [self._env.flatten(info["final_obs"][i]) for i in ended.nonzero()[0]]
-            self._take_final_info(flat_copy(info.get("final_info", {})), ended)
-        else:
-            self.is_fresh = ended
-            if ended.any():
-                firsts = self._flatten(self._task.reset(options={"reset_mask": ended.copy()})[0])
-                self.observations = np.where(ended[:, None], firsts, reached)
-        return reached, np.array(rewards, float), np.asarray(terminated), ended
+            self._fresh = self._resetting
+            self._resetting = [copy for copy in done if copy not in self._fresh]
+        elif done and self._mode == "SameStep":
+            finals = info[min(final_keys)]
+            is_batch = isinstance(finals, dict | tuple)
+            finals = list(self._unbatch(finals)) if is_batch else finals
+            reached = reached.copy()
+            reached[done] = [self._copy.env.flatten(finals[copy]) for copy in done]
+            # Such a copy's info is its reset's, beside what wrappers further out have added.
+            entries = [
+                (key, has & ~is_done if key in self._reset_keys else has, values)
+                for key, has, values in entries
+            ]
+            entries += self._columns(info.get("final_info", {}), is_done)
+        elif done:
+            firsts = self._flatten(self._task.reset(options={"reset_mask": is_done.copy()})[0])
+            self.observations = np.where(is_done[:, None], firsts, reached)
+        for key, has, values in entries:
+            self._entries[key].append((self._time, has, values))
+        self._time += 1
+        ended = {
+            copy: StepType.TERMINAL if terminated[copy] else StepType.TIMEOUT
+            for copy in done
+            if copy in running
+        }
+        return reached, np.array(rewards, float), ended
 
-    def _take_final_info(self, final: Info, ended: np.ndarray) -> None:
-        """The info of a copy that has ended is its reset's, until this puts its step's back."""
-        info = {key: value for key, value in self.info.items() if "final_" not in key}
-        for key in (info.keys() | final.keys()) - {TASK_REWARD}:
-            absent = np.zeros_like(info.get(key, final.get(key)))
-            if np.shape(absent)[:1] == ended.shape:
-                info[key] = np.where(ended, final.get(key, absent).T, info.get(key, absent).T).T
-        self.info = info
+    def step_infos(self, spans: list[Span]) -> dict[str, Column]:
+        found: dict[str, Column] = {}
+        copies = np.repeat(
+            [span.copy for span in spans], [span.stop - span.start for span in spans]
+        )
+        for key, entries in self._entries.items():
+            latest = np.full((self._size, self._time), -1)  # Each value's place in `entries`.
+            for index, (time, has, _) in enumerate(entries):
+                np.copyto(latest[:, time], index, where=has)
+            chosen = join(spans, latest)
+            where = np.flatnonzero(chosen >= 0)
+            values = stack([entry[2] for entry in entries], "O")
+            if values is not None and len(where):
+                values = values[chosen[where], copies[where]]
+                found[key] = where, stack(values.tolist()) if values.dtype == object else values
+        self._entries.clear()
+        return found
 
-    def _flatten(self, observations: Any) -> np.ndarray:
-        flat = self._env.observation_space
-        if isinstance(observations, np.ndarray) and observations.dtype.kind == "f":
-            return observations.astype(flat.dtype).reshape(self.size, *flat.shape)
-        space = batch_space(self._task.single_observation_space, self.size)
-        return np.array([self._env.flatten(row) for row in iterate(space, observations)])
-
-    def _misdeclared(self, fault: str) -> TaskError:
-        mode = "metadata['autoreset_mode'] = AutoresetMode.SAME_STEP"
-        return TaskError(f"{name_of(self._task)} {fault} {mode}")
-
-
-class VectorGroup(GeneralGroup):
-    """Copy i of the vector environment stands for copy i of the round."""
-
-    def play(
-        self, job: Round, running: Starts, act: Act, relay: Relay | None
-    ) -> tuple[list[Tape], list[Span]]:
-        made = self.copies.get(0, self._seed)
-        stepper, now, spans = Stepper(made.env), 0, []
-        seen, taken, paid = tapes = [Tape(), Tape(), Tape()]
-        numbers = {copy: number for copy, (number, _) in running.items()}
-        lengths = {copy: list[int]() for copy in running}
-        began, is_wanted = np.full(stepper.size, math.inf), np.zeros(stepper.size, bool)
-        is_wanted[list(running)], self._steps, self._spans = True, [], {}
-        while numbers:
-            is_live = began < math.inf
-            if not (is_live.any() or (now and (stepper.is_fresh & is_wanted).any())):
-                made.seed(seed := job.episode_seeds[min(numbers.values())] % 2**31, None)
-                stepper.reset(seed)
-            if stepper.is_fresh.any():
-                began[stepper.is_fresh & is_wanted & ~is_live] = now
-            seen.append(stepper.observations)
-            taken.append(actions := act(stepper.observations))
-            reached, rewards, terminated, ended = stepper.step(actions)
-            paid.append(rewards)
-            self._steps.append(stepper.info)
-            now += 1
-            for copy in ((began <= now - job.horizon) | (ended & (began < now))).nonzero()[0]:
-                ending = StepType.TERMINAL if terminated[copy] else StepType.TIMEOUT
-                steps, number = slice(int(began[copy]), now), numbers.pop(copy)
-                spans.append(Span(number, copy, steps, reached[copy].copy(), ending))
-                self._spans[job.first + number], began[copy] = spans[-1], math.inf
-                lengths[copy].append(now - steps.start)
-                pauses = job.pace and job.pace.pauses(lengths[copy], sum(lengths[copy]))
-                is_wanted[copy] = number + job.n_copies < len(job.episode_seeds) and not pauses
-                if is_wanted[copy]:
-                    numbers[copy] = number + job.n_copies
-            if relay and not (numbers and now % job.interval):
-                going = [
-                    Span(n, copy, slice(int(began[copy]), now), reached[copy], StepType.TIMEOUT)
-                    for copy, n in numbers.items()
-                    if began[copy] < now
-                ]
-                act = relay(now, tapes, spans, going)
-        return tapes, spans
-
-    def account(
-        self, numbers: list[int], lengths: np.ndarray, actions: np.ndarray, records: np.ndarray
-    ) -> tuple[np.ndarray, dict[str, Column]]:
-        spans, size = [self._spans[n] for n in numbers], self.envs[0].task.num_envs
-        times = np.concatenate([np.arange(span.steps.start, span.steps.stop) for span in spans])
-        rows, found = np.repeat([span.copy for span in spans], lengths), dict[str, Column]()
-        for key in set().union(*self._steps):
-            group, slash, name = key.rpartition("/")
-            given = {t: info[key] for t, info in enumerate(self._steps) if key in info}
-            shapes = {np.shape(value) for value in given.values()}
-            if name.startswith("_") or len(shapes) > 1 or shapes.pop()[:1] != (size,):
-                continue
-            # Gymnasium marks the copies that gave a value under the same key with an underscore.
-            has = np.zeros((len(self._steps), size), bool)
-            for t in given:
-                has[t] = self._steps[t].get(f"{group}{slash}_{name}", True)
-            where = has[times, rows].nonzero()[0]
-            places = np.searchsorted(list(given), times[where])
-            found[key] = where, np.array(list(given.values()))[places, rows[where]]
-        return records, found
-
-    def reset_infos(self, numbers: list[int]) -> dict[str, Column]:
+    def reset_infos(self, spans: list[Span]) -> dict[str, Column]:
         return {}
+
+    def _as_dict(self, info: Info | Iterable[Info | None]) -> Info:
+        """An info for each copy, as from `DictInfoToList`, goes back to one array for each key."""
+        if isinstance(info, dict):
+            return info
+        merged: Info = {}
+        for copy, row in enumerate(info):
+            self._task._add_info(merged, row or {}, copy)
+        return merged
+
+    def _columns(
+        self, info: Info, mask: np.ndarray | bool, prefix: str = ""
+    ) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+        """Each key, the copies that gave it, and the values. Gymnasium marks those under _key."""
+        info = self._as_dict(info)
+        for key, values in info.items():
+            if str(key).startswith("_") or key in FINAL_OBSERVATION or key == "final_info":
+                continue
+            has = np.logical_and(mask, info.get(f"_{key}", True))
+            if isinstance(values, dict):
+                yield from self._columns(values, has, f"{prefix}{key}/")
+            else:
+                array = stack(values, "O")  # Gymnasium keeps text and NumPy's bools as objects.
+                if array is not None and array.shape[:1] == (self._size,):
+                    yield f"{prefix}{key}", has, array
+
+    def _flatten(self, observations: object) -> np.ndarray:
+        env = self._copy.env
+        if isinstance(observations, np.ndarray) and observations.dtype.kind == "f":
+            flat = env.observation_space
+            return observations.astype(flat.dtype).reshape(self._size, *flat.shape)
+        return np.array(list(map(env.flatten, self._unbatch(observations))))
+
+    def _unbatch(self, observations: object) -> Iterator[object]:
+        return iterate(batch_space(self._task.single_observation_space, self._size), observations)
+
+
+def _shapes(env: GymnasiumEnv) -> tuple[object, object]:
+    return env.observation_space.shape, env.action_space

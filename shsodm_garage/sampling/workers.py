@@ -1,4 +1,4 @@
-"""Persistent processes that share a round of episodes, and fail fast together."""
+"""Persistent processes that share a rollout, and fail fast together."""
 
 import gc
 import multiprocessing
@@ -12,6 +12,7 @@ import traceback
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack, suppress
 from multiprocessing.connection import Connection, wait
+from multiprocessing.process import BaseProcess
 from multiprocessing.util import Finalize
 from typing import Any
 
@@ -20,12 +21,14 @@ import torch
 from garage import Environment
 from threadpoolctl import threadpool_limits
 
-from shsodm_garage.envs.changes import Call
 from shsodm_garage.envs.contract import TaskError
 from shsodm_garage.sampling.actors import Actor
+from shsodm_garage.sampling.general import Group
+from shsodm_garage.sampling.job import Job
 from shsodm_garage.sampling.mujoco.locomotion import make_group
-from shsodm_garage.sampling.rollout import Episodes, Learn, Pieces, Round, rollout
+from shsodm_garage.sampling.rollout import Episodes, Fragments, Learn, rollout
 
+Function = Callable[[Group], object]
 CLOSING_SECONDS = 10  # For a worker to close its environments, before it is killed.
 
 
@@ -40,57 +43,60 @@ class _WorkerTaskError(TaskError, WorkerError):
 class LocalWorker:
     """The one-worker case, in this process."""
 
-    def __init__(self, env: Environment, n_copies: int) -> None:
-        self._group = make_group(env, n_copies)
+    def __init__(self, env: Environment, n_workers: int) -> None:
+        self._group = make_group(env)
 
-    def run(self, job: Round, learn: Learn) -> Episodes:
-        return rollout(self._group, job, learn if job.interval else None)
+    def run(self, job: Job, learn: Learn) -> Episodes:
+        return rollout(self._group, job, learn)
 
-    def gather(self, function: Callable[[Any], Any]) -> dict[int, list[Any]]:
-        return self._group.copies.gather(function)
+    def call(self, function: Function, n_workers: int | None = None) -> list[Any]:
+        return [function(self._group)]
 
     def close(self) -> None:
-        self._group.close()
+        self._group.copies.close()
 
 
 class WorkerPool:
-    def __init__(self, env: Environment, n_copies: int, n_workers: int) -> None:
+    def __init__(self, env: Environment, n_workers: int) -> None:
         # Forking spares each worker the import of torch, but is safe on Linux alone.
         forks = sys.platform == "linux"
         context: Any = multiprocessing.get_context("fork" if forks else "spawn")
         sent = env if forks else cloudpickle.dumps(env)
-        self._workers: dict[Connection, Any] = {}
+        self._workers: dict[Connection, BaseProcess] = {}
         self._busy: list[Connection] = []
         # Also when the pool is collected, or Python exits, with no call of `close`.
         self._close = Finalize(self, _close, (self._workers, self._busy), exitpriority=0)
         for number in range(n_workers):
             ours, theirs = context.Pipe()
-            arguments = (theirs, sent, n_copies, number, n_workers)
+            arguments = (theirs, sent, number, n_workers)
             process = context.Process(target=_serve, args=arguments, daemon=True)
             process.start()
             theirs.close()
             self._workers[ours] = process
 
-    def run(self, job: Round, learn: Learn) -> Episodes:
-        episodes, replies = Episodes(), self._ask(job, self._workers)
+    def run(self, job: Job, learn: Learn) -> Episodes:
+        episodes = Episodes()
+        replies = self._ask(job, self._workers)
         while replies:  # In step, so that `learn` sees the same for any number of workers.
-            pieces, waiting = Pieces(), [p for p in replies if isinstance(replies[p], Pieces)]
+            fragments = Fragments()
+            waiting = [pipe for pipe, reply in replies.items() if isinstance(reply, Fragments)]
             for pipe, reply in replies.items():
-                (pieces if pipe in waiting else episodes).absorb(reply)
-            replies = self._ask(learn(pieces), waiting) if waiting else {}
+                (fragments if pipe in waiting else episodes).absorb(reply)
+            replies = self._ask(learn(fragments), waiting) if waiting else {}
         return episodes
 
-    def gather(self, function: Callable[[Any], Any]) -> dict[int, list[Any]]:
-        replies = self._ask(Call(function), self._workers).values()
-        return {copy: row for reply in replies for copy, row in reply.items()}
+    def call(self, function: Function, n_workers: int | None = None) -> list[Any]:
+        """`function` of each worker's group, or of the first `n_workers` alone."""
+        return list(self._ask(function, list(self._workers)[:n_workers]).values())
 
     def close(self) -> None:
         self._close()
 
     def _ask(
-        self, request: Round | Actor | Call, pipes: Iterable[Connection]
+        self, request: Job | Actor | Function, pipes: Iterable[Connection]
     ) -> dict[Connection, Any]:
-        message, replies = cloudpickle.dumps(request), {}
+        message = cloudpickle.dumps(request)
+        replies = {}
         self._busy[:] = pipes
         try:
             for pipe in self._busy:
@@ -112,7 +118,7 @@ class WorkerPool:
         return replies
 
 
-def _close(workers: dict[Connection, Any], busy: list[Connection]) -> None:
+def _close(workers: dict[Connection, BaseProcess], busy: list[Connection]) -> None:
     for pipe in workers.keys() - busy:
         with suppress(OSError):
             pipe.send_bytes(b"")
@@ -130,7 +136,7 @@ def _close(workers: dict[Connection, Any], busy: list[Connection]) -> None:
         pipe.close()
 
 
-def _serve(pipe: Connection, env: Any, n_copies: int, number: int, n_workers: int) -> None:
+def _serve(pipe: Connection, env: Environment | bytes, number: int, n_workers: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     # The parent still ends us as it does a daemon, but a daemon may start no process.
@@ -147,30 +153,27 @@ def _serve(pipe: Connection, env: Any, n_copies: int, number: int, n_workers: in
                     if isinstance(env, bytes):
                         env = pickle.loads(env)
                         stack.callback(env.close)
-                    group = make_group(env, n_copies)
-                    stack.callback(group.close)
+                    group = make_group(env)
+                    stack.callback(group.copies.close)
                     stack.callback(signal.signal, signal.SIGTERM, lambda *_: None)
                 reply = _answer(pipe, pickle.loads(message), group, number, n_workers)
             except Exception as error:
-                kind = _WorkerTaskError if isinstance(error, TaskError) else WorkerError
-                cause = (
-                    error if isinstance(error, TaskError) else f"{type(error).__name__}: {error}"
-                )
-                failure = kind(f"a sampling worker raised {cause}")
+                failure = WorkerError(f"a sampling worker raised {type(error).__name__}: {error}")
+                if isinstance(error, TaskError):
+                    failure = _WorkerTaskError(str(error))
                 failure.add_note(traceback.format_exc())
                 reply = pickle.dumps(failure)
             pipe.send_bytes(reply)
 
 
-def _answer(pipe: Connection, request: Round | Call, group: Any, *share: int) -> bytes:
-    def learn(pieces: Pieces) -> Any:
-        pipe.send(pieces)
+def _answer(pipe: Connection, request: Job | Function, group: Group, *share: int) -> bytes:
+    def learn(fragments: Fragments) -> Actor:
+        pipe.send(fragments)
         return pickle.loads(pipe.recv_bytes() or sys.exit())
 
-    if isinstance(request, Call):
-        return cloudpickle.dumps(group.copies.gather(request))
-    episodes = rollout(group, request, learn if request.interval else None, *share)
-    return pickle.dumps(episodes, pickle.HIGHEST_PROTOCOL)
+    if isinstance(request, Job):
+        return pickle.dumps(rollout(group, request, learn, *share), pickle.HIGHEST_PROTOCOL)
+    return cloudpickle.dumps(request(group))
 
 
 def exit_with_parent(grace: float = 0) -> None:

@@ -1,12 +1,15 @@
 """The exported model against the actions that the task receives in a deterministic evaluation."""
 
 import shutil
+from contextlib import nullcontext
 
 import gymnasium
 import numpy as np
 import onnxruntime
 import pytest
 from gymnasium import spaces
+from gymnasium.wrappers import NormalizeObservation, NormalizeReward, TransformObservation
+from gymnasium.wrappers.utils import RunningMeanStd
 
 import shsodm_garage
 from tests.helpers import ROOT
@@ -62,6 +65,7 @@ def test_raw_observations_in_and_the_tasks_own_actions_out(tmp_path, case):
     run = shsodm_garage.train(Recorder, out=tmp_path / "run", **small, **settings)
     del seen[:], taken[:]
     shsodm_garage.evaluate(run, Recorder, episodes=40, deterministic=True)
+    del seen[:-40], taken[:-40]  # The check that copies are independent comes first.
     assert len({str(action) for action in taken}) > 1
     description = shsodm_garage.export(run, tmp_path / "policy.onnx", Recorder)
     assert ("Input observations: float64" in description) == (case == "large offset")
@@ -89,3 +93,45 @@ def test_a_version_1_run_exports_and_no_file_is_overwritten(tmp_path):
     )
     with pytest.raises(shsodm_garage.UserError, match="already exists"):
         shsodm_garage.export(folder, folder / "snapshot.pt")
+
+
+class Centred(gymnasium.ObservationWrapper):
+    """Keeps its statistics in no object that has a mean, a variance and a count."""
+
+    total = seen = 0
+
+    def observation(self, observation):
+        self.total = self.total + observation
+        self.seen += 1
+        return observation - self.total / self.seen
+
+
+def renamed(task):
+    task = gymnasium.Wrapper(task)
+    task.asset_returns = RunningMeanStd(shape=(3,))
+    return task
+
+
+def jittered(task):
+    return TransformObservation(task, lambda x: x + np.float32(np.random.normal()), None)
+
+
+@pytest.mark.parametrize(
+    ("wrap", "is_refused"),
+    [
+        (NormalizeObservation, True),
+        (renamed, True),
+        (Centred, True),
+        (NormalizeReward, False),
+        (jittered, False),
+    ],
+)
+def test_statistics_of_observations_are_refused_under_any_name(tmp_path, wrap, is_refused):
+    def make():
+        return wrap(gymnasium.make("Pendulum-v1"))
+
+    run = shsodm_garage.train(make, out=tmp_path / "run", steps=1, batch_size=9, horizon=9)
+    refusal = pytest.raises(shsodm_garage.UserError, match="statistics")
+    with refusal if is_refused else nullcontext():
+        shsodm_garage.export(run, tmp_path / "policy.onnx", make)
+    assert (tmp_path / "policy.onnx").exists() != is_refused

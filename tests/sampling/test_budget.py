@@ -3,7 +3,6 @@ import pytest
 import scipy.stats
 
 from shsodm_garage import GymnasiumEnv
-from shsodm_garage.sampling.budget import Plan
 from tests.sampling.scripted import Scripted, assert_same, sampling
 
 HORIZON, N_ENVS = 30, 3
@@ -18,11 +17,10 @@ class Fragile(Scripted):
         )
 
 
-def after_lengthening(before, after, budget, seed=0, is_old=False, **options):
+def after_lengthening(before, after, budget, seed=0, **options):
     env = GymnasiumEnv(lambda: Fragile(after), HORIZON)
     with sampling(env, n_envs=N_ENVS, seed=seed, **options) as sampler:
-        state = sampler.state_dict() | {"recent_lengths": before}
-        sampler.load_state_dict(state | {"rules": 1} if is_old else state)
+        sampler.load_state_dict(sampler.state_dict() | {"recent_lengths": before})
         batch = sampler.obtain_samples(0, budget)
         assert sampler.total_env_steps == batch.lengths.sum()
         return batch
@@ -30,13 +28,13 @@ def after_lengthening(before, after, budget, seed=0, is_old=False, **options):
 
 @pytest.mark.parametrize("level", [3, 10, 1e9])
 @pytest.mark.parametrize("budget", [20, 100, 400])
-def test_a_batch_is_within_one_round_of_its_budget(budget, level):
+def test_a_batch_is_within_a_horizon_a_copy_of_its_budget(budget, level):
     for seed, before in enumerate(([1], [1, 1, 2], [1, 1, 1, 9])):
         steps = after_lengthening(before, level, budget, seed).lengths.sum()
         assert budget <= steps <= budget + N_ENVS * HORIZON
 
 
-def test_pausing_favours_no_length():
+def test_stopping_early_favours_no_length():
     with sampling(GymnasiumEnv(lambda: Fragile(12), HORIZON), n_envs=N_ENVS) as sampler:
         batches = []
         for _ in range(150):
@@ -47,14 +45,9 @@ def test_pausing_favours_no_length():
     assert abs(lengths.mean() - expected) < 3 * scipy.stats.sem(lengths)
 
 
-@pytest.mark.parametrize("n_workers", [1, 2])
-def test_paused_copies_go_on_as_if_they_had_not(n_workers, monkeypatch):
-    resumed, resume = [], Plan.resume
-    monkeypatch.setattr(
-        Plan, "resume", lambda *given: resumed.append(resume(*given)) or resumed[-1]
-    )
-    for seed in range(4):
-        unpaused = after_lengthening([3], 4, 90, seed, is_old=True)
-        assert unpaused.lengths.sum() < 90 + (N_ENVS - 1) * HORIZON
-        assert_same(after_lengthening([3], 4, 90, seed, n_workers=n_workers), unpaused)
-    assert any(len({time for _, time in rest[0].values()}) > 1 for rest in resumed if rest)
+def test_copies_stop_at_their_quota_for_any_number_of_workers():
+    """120 episodes of one step were planned. Each copy's 40 steps take two whole horizons."""
+    assert after_lengthening([1], 1e9, 120).lengths.tolist() == [HORIZON] * 2 * N_ENVS
+    alone = after_lengthening([1], 8, 120)
+    assert len(set(alone.lengths)) > 3
+    assert_same(alone, after_lengthening([1], 8, 120, n_workers=2))

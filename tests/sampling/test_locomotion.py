@@ -13,10 +13,12 @@ from shsodm_garage import GymnasiumEnv
 from shsodm_garage.envs.registry import quiet_construction
 from shsodm_garage.sampling.actors import MLPActor
 from shsodm_garage.sampling.batches import to_batch
-from shsodm_garage.sampling.groups import GeneralGroup
+from shsodm_garage.sampling.general import Group
+from shsodm_garage.sampling.job import Job
 from shsodm_garage.sampling.mujoco import profiler
 from shsodm_garage.sampling.mujoco.locomotion import TASKS, make_group
-from shsodm_garage.sampling.rollout import Round, rollout
+from shsodm_garage.sampling.rollout import rollout
+from tests.sampling.scripted import sampling
 
 HORIZON = 40
 EVERY = {"ctrl_cost_weight": 0.3, "exclude_current_positions_from_observation": False}
@@ -43,15 +45,15 @@ KEYWORDS = [
 @pytest.mark.parametrize(("name", "keywords"), [(name, {}) for name in TASKS] + KEYWORDS)
 def test_direct_path_is_gymnasium_over_whole_episodes(name, keywords):
     env = GymnasiumEnv(name, HORIZON, **keywords)
-    group = make_group(env, 2)
-    assert isinstance(group, TASKS[name][0])
+    group = make_group(env)
+    assert isinstance(group, TASKS[name])
     with quiet_construction():
         reference = gymnasium.make(name, HORIZON, **keywords)
     limit = reference.action_space.high
     # Noise alone, from gentle to far out of bounds.
     layer = np.zeros((env.observation_space.flat_dim, len(limit)), np.float32)
     actor = MLPActor([(layer, layer[0])], None, np.geomspace(0.3, 3, len(limit), dtype="f"))
-    batch = to_batch(rollout(group, Round(actor, 0, list(range(5)), 2, HORIZON)), env.spec)
+    batch = to_batch(rollout(group, Job(actor, 0, dict(enumerate(range(5))), 2, HORIZON)), env.spec)
     for seed, episode in enumerate(batch.split()):
         first, first_info = deepcopy(reference.reset(seed=seed))
         steps = [deepcopy(reference.step(limit * x.clip(-1, 1))) for x in episode.actions]
@@ -73,19 +75,18 @@ def test_direct_path_is_gymnasium_over_whole_episodes(name, keywords):
 
 
 def test_ant_is_healthy_at_the_very_ends_of_its_range():
-    group = make_group(GymnasiumEnv("Ant-v5"), 1)
+    group = make_group(GymnasiumEnv("Ant-v5"))
     states = np.zeros((5, 200))
     states[:, 2], states[4, 20] = [0.2, 1, 0.2 - 1e-12, 1 + 1e-12, 0.5], np.inf
-    assert group._inside(states).tolist() == [True, True, False, False, False]
+    assert group._is_healthy(states).tolist() == [True, True, False, False, False]
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="the profiler stays on there")
 def test_the_profiler_is_off_for_our_steps_alone():
-    group = make_group(GymnasiumEnv("Hopper-v4"), 1)
-    group.reset(0, 0)
-    task = group.envs[0].task.unwrapped
+    with sampling(GymnasiumEnv("Hopper-v4", 1)) as sampler:
+        sampler.obtain_episodes(1)
+        (task,) = sampler.gather(lambda task: task.unwrapped)
     timer = task.data.timer[mujoco.mjtTimer.mjTIMER_STEP]
-    group.step(np.zeros((1, 3), np.float32), [0])
     assert (timer.number, timer.duration) == (task.frame_skip, 0)
     mujoco.mj_step(task.model, task.data, 100)
     assert (timer.duration > 0) == bool(profiler._TIMER.value)  # Old bindings install no timer.
@@ -105,7 +106,9 @@ OTHERS = {
     "a wrapper": lambda: edited(
         lambda e: setattr(e, "task", gymnasium.wrappers.ClipAction(e.task))
     ),
-    "a new weight": lambda: edited(lambda e: setattr(e.task.unwrapped, "_healthy_reward", 2.0)),
+    "a new weight": lambda: edited(
+        lambda e: e.apply(lambda task: setattr(task.unwrapped, "_healthy_reward", 2.0))
+    ),
     "new physics": lambda: edited(
         lambda e: e.apply(lambda task: task.unwrapped.model.opt.gravity.fill(0))
     ),
@@ -115,12 +118,12 @@ OTHERS = {
 
 @pytest.mark.parametrize("name", OTHERS)
 def test_anything_else_takes_the_general_path(name):
-    assert type(make_group(OTHERS[name](), 2)) is GeneralGroup
+    assert type(make_group(OTHERS[name]())) is Group
 
 
 def test_a_patched_task_takes_the_general_path(monkeypatch):
     monkeypatch.setattr(HopperEnv, "control_cost", lambda self, action: 0.5)
-    assert type(make_group(GymnasiumEnv("Hopper-v5"), 2)) is GeneralGroup
+    assert type(make_group(GymnasiumEnv("Hopper-v5"))) is Group
 
 
 @pytest.mark.parametrize("name", ["Ant-v4", "Ant-v5", "Humanoid-v5", "Hopper-v5", "Walker2d-v4"])
@@ -136,7 +139,7 @@ def test_a_task_that_differs_only_when_it_falls_takes_the_general_path(monkeypat
         return observation, reward, False, *rest
 
     monkeypatch.setattr(kind, "step", step)
-    assert type(make_group(GymnasiumEnv(name), 2)) is GeneralGroup
+    assert type(make_group(GymnasiumEnv(name))) is Group
 
 
 def test_playing_a_task_is_no_edit():
@@ -144,4 +147,4 @@ def test_playing_a_task_is_no_edit():
     env.reset()
     while not env.step(np.ones(3)).last:
         pass
-    assert isinstance(make_group(env, 2), TASKS["Hopper-v5"][0])
+    assert isinstance(make_group(env), TASKS["Hopper-v5"])

@@ -81,9 +81,11 @@ def test_short_episodes_are_not_favoured():
 
 def test_every_step_is_counted(tmp_path):
     sampler = make_sampler(GymnasiumEnv(TARGET, tally=str(tmp_path / "tally")))
+    first = sampler.obtain_episodes(2).lengths.sum()
+    (tmp_path / "tally").unlink()  # It holds the steps of the check of independence too.
     sizes = [sampler.obtain_samples(i, 250).lengths.sum() for i in range(4)]
     assert min(sizes) >= 250
-    assert sum(sizes) == sampler.total_env_steps == len((tmp_path / "tally").read_text())
+    assert sum(sizes) == sampler.total_env_steps - first == len((tmp_path / "tally").read_text())
 
 
 def test_pickled_sampler_continues_the_stream():
@@ -140,7 +142,8 @@ def test_failing_worker_ends_the_sampling(fault, message):
 
 def test_killed_worker_is_noticed_while_another_is_busy():
     sampler = make_sampler(GymnasiumEnv(TARGET, fault="hang"), n_workers=2)
-    threading.Timer(2, lambda: multiprocessing.active_children()[0].kill()).start()
+    sampler._is_checked = True  # So that both workers are busy.
+    threading.Timer(1, lambda: multiprocessing.active_children()[0].kill()).start()
     with pytest.raises(WorkerError, match="exit code -9"):
         sampler.obtain_samples(0, 100)
     assert not multiprocessing.active_children()

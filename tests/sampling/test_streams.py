@@ -75,7 +75,7 @@ def test_a_task_that_begins_to_draw_later_still_resumes_exactly():
     env = GymnasiumEnv(NoisyLater, 2)
     with sampling(env, n_workers=2) as first, sampling(env, n_workers=2) as second:
         first.obtain_episodes(4)
-        env.task.level = 2
+        env.apply(lambda task: setattr(task, "level", 2))
         second.load_state_dict(first.state_dict())
         batch = first.obtain_episodes(4)
         assert len(set(batch.rewards)) == 8

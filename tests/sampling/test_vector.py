@@ -7,6 +7,7 @@ import scipy.stats
 from garage import StepType
 from gymnasium import spaces
 from gymnasium.vector import SyncVectorEnv
+from gymnasium.wrappers import vector as wrappers
 
 import shsodm_garage
 from shsodm_garage import GymnasiumEnv
@@ -71,12 +72,69 @@ def test_short_episodes_are_not_favoured(mode):
     assert abs(lengths.mean() - 30 / 8) < 3 * scipy.stats.sem(lengths)
 
 
-def test_a_mode_that_is_not_declared_is_refused():
-    class Undeclared(gymnasium.vector.VectorWrapper):
-        metadata, unwrapped = {}, None
+class Chores(gymnasium.vector.VectorEnv):
+    """Copy i ends every i + 2 steps, and resets in that step. It shows and pays the step count."""
 
+    num_envs = 3
+    single_observation_space = spaces.Box(0, 9, (1,))
+    single_action_space = spaces.Discrete(2)
+    observation_space = spaces.Box(0, 9, (3, 1))
+    action_space = spaces.MultiDiscrete([2] * 3)
+
+    def __init__(self, mode):
+        self.metadata = {"autoreset_mode": mode} if mode else {}
+
+    def reset(self, *, seed=None, options=None):
+        self.time = np.zeros(3)
+        return self.time[:, None].copy(), {}
+
+    def step(self, actions):
+        reached = self.time + 1
+        done = reached == np.arange(2, 5)
+        self.time = reached * ~done
+        rows = np.array([{"success": np.True_} if each else None for each in done])
+        info = {"final_observation": reached[:, None], "final_info": rows} if done.any() else {}
+        return self.time[:, None].copy(), reached, done, np.zeros(3, bool), info
+
+
+@pytest.mark.parametrize("mode", [None, "NextStep", "Disabled", "same"])
+def test_a_mode_that_is_missing_or_wrong_is_refused(mode):
     with pytest.raises(ValueError, match="autoreset_mode"):
-        sample(GymnasiumEnv(lambda: Undeclared(vector("SameStep")), 9), 9)
+        sample(GymnasiumEnv(lambda: Chores(mode), 9), 9)
+
+
+def test_the_names_from_before_gymnasium_1_lose_no_step():
+    batch = sample(GymnasiumEnv(lambda: Chores("SameStep"), 9), 6)
+    assert returns(batch) == [3, 6, 10] * 2
+    assert batch.last_observations.ravel().tolist() == [2, 3, 4] * 2
+    assert batch.env_infos["success"].tolist() == batch.terminals.tolist()
+
+
+class Labelled(gymnasium.vector.VectorWrapper):
+    """Adds one info to resets and steps alike."""
+
+    def reset(self, **keywords):
+        observations, info = self.env.reset(**keywords)
+        return observations, info | {"final_exam": np.full(3, 7.0)}
+
+    def step(self, actions):
+        *rest, info = self.env.step(actions)
+        return *rest, info | {"final_exam": np.full(3, 7.0)}
+
+
+@pytest.mark.parametrize("mode", ["NextStep", "SameStep"])
+@pytest.mark.parametrize("outermost", [lambda task: task, wrappers.DictInfoToList])
+def test_the_infos_of_outer_wrappers_are_kept(mode, outermost):
+    def make():
+        return outermost(Labelled(wrappers.RecordEpisodeStatistics(vector(mode))))
+
+    batch = sample(GymnasiumEnv(make, 9), 12)
+    infos = batch.env_infos
+    ends = batch.lengths.cumsum() - 1
+    assert set(infos) == {"final_exam", "taken", "success", "episode/r", "episode/l", "episode/t"}
+    assert set(infos["final_exam"]) == {7}
+    assert infos["episode/l"][ends].tolist() == infos["taken"][ends].tolist() == list(batch.lengths)
+    assert np.isnan(np.delete(infos["episode/r"], ends)).all()
 
 
 def test_the_horizon_is_the_one_that_it_was_made_with():
@@ -98,16 +156,16 @@ def native():
 
 
 def test_rewards_are_logged_as_they_were_before_a_vector_wrapper_normalised_them():
-    env = GymnasiumEnv(lambda: gymnasium.wrappers.vector.NormalizeReward(native()), 30)
+    env = GymnasiumEnv(lambda: wrappers.NormalizeReward(native()), 30)
     batch = sample(env, 20)
     assert set(task_rewards(batch)) == {1} != set(batch.rewards)
     assert env.task.return_rms.count > 100
 
 
-def test_one_seed_gives_one_batch_and_an_assignment_reaches_it():
+def test_one_seed_gives_one_batch_and_a_change_reaches_it():
     env = GymnasiumEnv(native, 500)
     assert_same(sample(env, 20), sample(env, 20))
-    env.task.max_episode_steps = 3
+    env.apply(lambda task: setattr(task, "max_episode_steps", 3))
     assert returns(sample(env, 20)) == [3] * 20
     with pytest.raises(ValueError, match="one worker"):
         sample(env, 1, n_workers=2)

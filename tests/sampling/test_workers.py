@@ -9,7 +9,7 @@ from garage.torch.policies.stochastic_policy import StochasticPolicy
 
 from shsodm_garage import BatchedSampler, CategoricalMLPPolicy, GymnasiumEnv
 from shsodm_garage.sampling import WorkerError
-from tests.sampling.scripted import Scripted, returns, sample
+from tests.sampling.scripted import Scripted, returns, sample, sampling
 
 
 class Lodger(Scripted):
@@ -42,9 +42,13 @@ class Lodger(Scripted):
 def test_copies_are_closed_once_however_sampling_ends(n_workers, tmp_path):
     sample(GymnasiumEnv(lambda: Lodger(tmp_path, False), 1), 4, n_workers=n_workers)
     assert list(tmp_path.iterdir()) == []
-    with pytest.raises(RuntimeError, match="boiler"):
-        sample(GymnasiumEnv(lambda: Lodger(tmp_path, True), 1), 2, n_workers=n_workers)
-    assert list(tmp_path.iterdir()) == []
+    env = GymnasiumEnv(lambda: Lodger(tmp_path, False), 1)
+    with sampling(env, n_workers=n_workers) as sampler:
+        sampler.obtain_episodes(2)
+        env.apply(lambda task: setattr(task, "fails", True))
+        with pytest.raises(RuntimeError, match="boiler"):
+            sampler.obtain_episodes(2)
+        assert list(tmp_path.iterdir()) == []
 
 
 def test_a_forgotten_sampler_closes_its_workers(tmp_path):

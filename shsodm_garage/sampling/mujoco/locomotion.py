@@ -1,7 +1,7 @@
 """Gymnasium's locomotion tasks, each described once for `-v4` and `-v5`."""
 
+import re
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 from garage import Environment
@@ -9,9 +9,10 @@ from gymnasium.wrappers import OrderEnforcing, TimeLimit
 
 from shsodm_garage.envs.contract import is_vector
 from shsodm_garage.envs.environment import GymnasiumEnv
+from shsodm_garage.envs.infos import Info
 from shsodm_garage.envs.makers import FromId
 from shsodm_garage.envs.survey import layers
-from shsodm_garage.sampling.groups import GeneralGroup
+from shsodm_garage.sampling.general import Group
 from shsodm_garage.sampling.mujoco.direct import ANY, Locomotion, Range
 from shsodm_garage.sampling.vector import VectorGroup
 
@@ -21,27 +22,24 @@ REWARDS = "reward_forward reward_ctrl"
 
 
 class HalfCheetah(Locomotion):
-    CONTROL_COST = 0.1
     INFO_V4 = f"{LINE} reward_run reward_ctrl"
     INFO_V5 = f"{LINE} {REWARDS}"
 
 
 class Swimmer(Locomotion):
-    CONTROL_COST = 1e-4
     DIRECTIONS = 2
     INFO_V4 = f"{PLANE} reward_fwd forward_reward reward_ctrl"
     INFO_V5 = f"{PLANE} {REWARDS}"
 
 
 class Walker2d(Locomotion):
-    ALIVE_BONUS, CONTROL_COST = 1.0, 1e-3
     INFO_V4 = LINE
     INFO_V5 = f"{LINE} z_distance_from_origin {REWARDS} reward_survive"
 
     def observed(self) -> list[tuple[np.ndarray, Range]]:
         return [super().observed()[0], (self.at["qvel"], (-10, 10))]
 
-    def vitals(self) -> list[tuple[np.ndarray, Range]]:
+    def healthy_ranges(self) -> list[tuple[np.ndarray, Range]]:
         height, angle = self.at["qpos"][1:3]
         return [
             (height, self.setting("healthy_z_range")),
@@ -50,13 +48,12 @@ class Walker2d(Locomotion):
 
 
 class Hopper(Walker2d):
-    def vitals(self) -> list[tuple[np.ndarray, Range]]:
+    def healthy_ranges(self) -> list[tuple[np.ndarray, Range]]:
         rest = np.concatenate([self.at["qpos"][2:], self.at["qvel"]])
-        return [*super().vitals(), (rest, self.setting("healthy_state_range"))]
+        return [*super().healthy_ranges(), (rest, self.setting("healthy_state_range"))]
 
 
 class Ant(Locomotion):
-    ALIVE_BONUS, CONTROL_COST = 1.0, 0.5
     FIELDS = ("qpos", "qvel", "cfrc_ext", "xpos")
     DIRECTIONS = 2
     INFO_V4 = f"{PLANE} {REWARDS} reward_survive forward_reward"
@@ -68,12 +65,12 @@ class Ant(Locomotion):
         forces = self.at["cfrc_ext"][1:] if self.version == 5 else self.at["cfrc_ext"]
         return [*super().observed(), (forces, self.setting("contact_force_range"))]
 
-    def vitals(self) -> list[tuple[np.ndarray, Range]]:
+    def healthy_ranges(self) -> list[tuple[np.ndarray, Range]]:
         low, high = map(float, self.setting("healthy_z_range"))  # Here the ends are healthy too.
         heights = np.nextafter(low, -np.inf), np.nextafter(high, np.inf)
         return [(self.at["qpos"], ANY), (self.at["qvel"], ANY), (self.at["qpos"][2], heights)]
 
-    def place(self, states: np.ndarray) -> np.ndarray:
+    def position(self, states: np.ndarray) -> np.ndarray:
         body = self.task.model.body(self.setting("main_body", "torso")).id
         return states.take(self.at["xpos"][body, :2], 1)
 
@@ -85,7 +82,7 @@ class Ant(Locomotion):
         )
         return self.setting("contact_cost_weight") * np.square(forces).sum(1)
 
-    def terms(self, states: np.ndarray, before: np.ndarray, controls: np.ndarray) -> dict[str, Any]:
+    def terms(self, states: np.ndarray, before: np.ndarray, controls: np.ndarray) -> Info:
         terms = super().terms(states, before, controls)
         if self.setting("use_contact_forces"):  # Version 4 reports this cost under that name.
             terms["reward_ctrl"] = terms["reward_contact"]
@@ -93,7 +90,6 @@ class Ant(Locomotion):
 
 
 class Humanoid(Locomotion):
-    SPEED_WEIGHT, ALIVE_BONUS, CONTROL_COST = 1.25, 5.0, 0.1
     FIELDS = (
         *("qpos", "qvel", "cinert", "cvel", "qfrc_actuator", "cfrc_ext"),
         *("xipos", "ten_length", "ten_velocity"),
@@ -111,10 +107,10 @@ class Humanoid(Locomotion):
             if self.setting(f"include_{field}_in_observation", True)
         ]
 
-    def vitals(self) -> list[tuple[np.ndarray, Range]]:
+    def healthy_ranges(self) -> list[tuple[np.ndarray, Range]]:
         return [(self.at["qpos"][2], self.setting("healthy_z_range"))]
 
-    def place(self, states: np.ndarray) -> np.ndarray:
+    def position(self, states: np.ndarray) -> np.ndarray:
         """The centre of mass."""
         masses = self.task.model.body_mass
         places = states.take(self.at["xipos"], 1)
@@ -130,46 +126,36 @@ class Humanoid(Locomotion):
         cost = self.setting("contact_cost_weight") * squares
         return cost.clip(*self.setting("contact_cost_range"))
 
-    def terms(self, states: np.ndarray, before: np.ndarray, controls: np.ndarray) -> dict[str, Any]:
+    def terms(self, states: np.ndarray, before: np.ndarray, controls: np.ndarray) -> Info:
         return super().terms(states, before, controls) | {
             "tendon_length": states.take(self.at["ten_length"], 1),
             "tendon_velocity": states.take(self.at["ten_velocity"], 1),
         }
 
 
-ROBOTS = {
-    "ant": Ant,
-    "half_cheetah": HalfCheetah,
-    "hopper": Hopper,
-    "humanoid": Humanoid,
-    "swimmer": Swimmer,
-    "walker2d": Walker2d,
-}
-TASKS: dict[str, tuple[type[Locomotion], str]] = {
-    f"{robot.__name__}-v{version}": (robot, f"{module}_v{version}")
-    for module, robot in ROBOTS.items()
-    for version in (4, 5)
-}
-_BY_MODULE = {f"gymnasium.envs.mujoco.{module}": robot for robot, module in TASKS.values()}
+ROBOTS = (Ant, HalfCheetah, Hopper, Humanoid, Swimmer, Walker2d)
+TASKS = {f"{robot.__name__}-v{version}": robot for robot in ROBOTS for version in (4, 5)}
 
 
 def family(env: Environment) -> type[Locomotion] | None:
-    """The description of `env`, if it is one of these tasks made by id, unwrapped and unedited."""
-    if type(env) is not GymnasiumEnv or not isinstance(env.recorder.maker, FromId):
+    """The description of `env`, if it is one of these tasks made by id, unwrapped and unchanged."""
+    if type(env) is not GymnasiumEnv or not isinstance(env.history.maker, FromId):
         return None
     *wrappers, task = layers(env.task)
-    is_plain = all(wrapper.__class__ in (TimeLimit, OrderEnforcing) for wrapper in wrappers)
-    if not is_plain or env.recorder.journal.count or task.render_mode == "human":
+    is_plain = all(type(wrapper) in (TimeLimit, OrderEnforcing) for wrapper in wrappers)
+    if not is_plain or env.history.changes or task.render_mode == "human":
         return None
-    return _BY_MODULE.get(type(task).__module__)
+    # By the class's own module, since any id may be registered for any class.
+    name = re.fullmatch(r"gymnasium\.envs\.mujoco\.\w+_(v\d)", type(task).__module__)
+    return TASKS.get(type(task).__name__.replace("Env", f"-{name[1]}")) if name else None
 
 
-def make_group(env: Environment, n_copies: int) -> GeneralGroup:
+def make_group(env: Environment) -> Group:
     """The direct path where it applies and gives what Gymnasium does, and else a general one."""
     if isinstance(env, GymnasiumEnv) and is_vector(env.task):
         return VectorGroup(env)
     robot = family(env)
     with suppress(AttributeError, TypeError, ValueError):  # A later Gymnasium may differ.
-        if robot and robot(env, 1).is_faithful():
-            return robot(env, n_copies)
-    return GeneralGroup(env)
+        if robot and robot(env).is_faithful():
+            return robot(env)
+    return Group(env)

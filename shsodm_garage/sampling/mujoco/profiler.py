@@ -27,7 +27,8 @@ _TIMER = _find_timer()
 @contextmanager
 def profiler_off() -> Iterator[None]:
     """Step without timing, and then put back whatever timer was there."""
-    timer, _TIMER.value = _TIMER.value, None
+    timer = _TIMER.value
+    _TIMER.value = None
     try:
         yield
     finally:

@@ -16,14 +16,14 @@ CONVERT: dict[str, Callable[[State], State]] = {}  # By the name of a class or o
 
 
 class Unpickler(pickle.Unpickler):
-    def __init__(self, data: bytes, anchors: dict[Any, Any] | None = None) -> None:
+    def __init__(self, data: bytes, anchors: dict[Any, object] | None = None) -> None:
         super().__init__(io.BytesIO(data))
         self._anchors = anchors or {}
 
-    def persistent_load(self, key: Any) -> Any:
+    def persistent_load(self, key: object) -> object:
         return self._anchors[key]
 
-    def find_class(self, module: str, name: str) -> Any:
+    def find_class(self, module: str, name: str) -> object:
         if not module.startswith(PACKAGE):
             return super().find_class(module, name)
         if name in REPLACED:
@@ -38,7 +38,7 @@ class Unpickler(pickle.Unpickler):
 def _stand_in(kind: type, convert: Callable[[State], State]) -> type:
     """A subclass whose objects convert their state, and then become objects of `kind`."""
 
-    def set_state(self: Any, state: State) -> None:
+    def set_state(self: object, state: State) -> None:
         self.__class__ = kind
         getattr(self, "__setstate__", vars(self).update)(convert(state))
 

@@ -82,7 +82,7 @@ class Client(Scripted):
 def test_an_unpicklable_task_is_made_afresh_even_after_it_was_played(form, n_workers):
     env = GymnasiumEnv(FORMS[form](Client), 2)
     env.reset()
-    env.task.unwrapped.level = 3
+    env.apply(lambda task: setattr(task.unwrapped, "level", 3))
     assert returns(sample(pickle.loads(pickle.dumps(env)), 3, n_workers=n_workers)) == [6] * 3
 
 
@@ -148,11 +148,10 @@ def test_copies_may_share_what_the_factory_gives_them():
 
     with sampling(GymnasiumEnv(Logging, 1)) as sampler:
         sampler.obtain_episodes(3)
+        before = len(log)
         sampler.obtain_episodes(3)
-        assert len(log) == 6
-        log.clear()
         sampler.obtain_episodes(3)
-    assert len(log) == 3
+    assert len(log) == before + 6
 
 
 class Course(Scripted):
@@ -172,25 +171,17 @@ class Course(Scripted):
 @every_form
 def test_a_curriculum_reaches_old_and_new_copies_in_order(form, n_workers):
     env = GymnasiumEnv(form(Course), 1)
-    task = env.task.unwrapped
     with sampling(normalize(env), n_workers=n_workers) as sampler:
         assert returns(sampler.obtain_episodes(2)) == [1] * 2
-        task.level = 3
+        env.apply(lambda task: setattr(task.unwrapped, "level", 3))
         env.apply(lambda task: task.unwrapped.promote())
         assert returns(sampler.obtain_episodes(3)) == [6] * 3
-        task.rates = {"bonus": 10}
+        env.apply(lambda task: task.unwrapped.rates.update(bonus=10))
         env.apply(lambda task: task.unwrapped.table.put(1, 100))
         assert returns(sampler.obtain_episodes(5)) == [116] * 5
         assert sampler.gather(lambda task: task.unwrapped.level) == [6] * 5
         env.task = TransformReward(env.task, lambda reward: -reward)
         assert returns(sampler.obtain_episodes(2)) == [-116] * 2
-
-
-def test_an_edit_that_cannot_be_copied_is_refused():
-    env = GymnasiumEnv(Client, 1)
-    env.task.lock = threading.RLock()
-    with pytest.raises(ValueError, match=r"Client\.lock .*cannot be copied.*env\.apply"):
-        sample(env, 1)
 
 
 def test_edits_to_a_mujoco_model_hold_before_and_during_training():

@@ -7,16 +7,19 @@ import gymnasium
 import numpy as np
 import pytest
 from garage import StepType
-from gymnasium import spaces
+from gymnasium import spaces, wrappers
 
 from shsodm_garage import GymnasiumEnv
+from tests.sampling.scripted import Scripted, returns, sample
 from tests.tasks import TARGET, Target
 
 
+@pytest.mark.filterwarnings("ignore:the actions")
 def test_actions_are_rescaled_and_clipped_to_any_bounds():
     low, high = np.float32([[100, -3e38], [0, 3]]), np.float32([[200, 3e38], [np.inf, 3]])
     task = Target(end_chance=0, action_space=spaces.Box(low, high))
-    env = GymnasiumEnv(task, 9)
+    with pytest.warns(UserWarning, match=r"actions \[3\] have equal"):
+        env = GymnasiumEnv(task, 9)
     env.reset()
     env.step([0.5, -77, -5, 0.2])
     assert task.last_action.tolist() == [[175, -77], [0, 3]]
@@ -67,7 +70,7 @@ def test_several_choices_are_flat_and_count_from_zero(space, sizes, expected):
 def test_an_image_keeps_its_shape_in_the_spec_and_travels_flat(dtype, top):
     space = spaces.Box(0, top, (2, 4, 3), dtype)
     image = space.sample()
-    env = GymnasiumEnv(gymnasium.wrappers.TransformObservation(Target(), lambda _: image, space), 9)
+    env = GymnasiumEnv(wrappers.TransformObservation(Target(), lambda _: image, space), 9)
     row, seen = env.reset()[0], env.spec.observation_space
     assert env.observation_space.contains(row)
     assert seen.contains(row)
@@ -85,7 +88,7 @@ def test_a_copy_calls_the_factory_again():
 def test_nested_observations_are_flattened():
     space = spaces.Dict(a=spaces.Discrete(3), b=spaces.Box(0, 255, (2, 1), np.uint8))
     value = {"a": 1, "b": np.uint8([[7], [9]])}
-    env = GymnasiumEnv(gymnasium.wrappers.TransformObservation(Target(), lambda _: value, space), 9)
+    env = GymnasiumEnv(wrappers.TransformObservation(Target(), lambda _: value, space), 9)
     observation, _ = env.reset()
     assert observation.tolist() == [0, 1, 0, 7, 9]
     assert env.observation_space.contains(observation)
@@ -169,13 +172,14 @@ def with_sequences():
         ("no_such_module:Task-v0", "no_such_module"),
         (Target(action_space=spaces.Tuple([spaces.Discrete(2)])), "Tuple"),
         (Target(action_space=spaces.Box(0, 5, (2,), np.int64)), "int64"),
+        (Target(action_space=spaces.Box(0, 0, (2,))), "ctrlrange"),
         (with_sequences(), "Sequence"),
         (42, "not int"),
     ],
 )
 def test_the_rest_is_refused_by_name(env, message):
     with pytest.raises((ValueError, TypeError), match=message):
-        GymnasiumEnv(env)
+        GymnasiumEnv(env, None if isinstance(env, str) else 9)
 
 
 def test_a_half_line_that_excludes_zero_begins_at_the_policys_zero():
@@ -206,3 +210,97 @@ def test_named_wrappers_apply_in_order_and_the_horizon_counts_the_policys_steps(
 def test_a_wrapper_that_is_not_gymnasiums_or_that_writes_files_is_refused(named, message):
     with pytest.raises(ValueError, match=message):
         GymnasiumEnv("CartPole-v1", wrappers=[named])
+
+
+@pytest.mark.parametrize(
+    ("horizon", "limit", "length"), [(None, 230, 230), (7, 230, 7), (230, 7, 7), (7, None, 7)]
+)
+def test_a_horizon_and_max_episode_steps_both_hold(horizon, limit, length, recwarn):
+    env = GymnasiumEnv("MountainCar-v0", horizon, max_episode_steps=limit)
+    assert returns(sample(env, 1)) == [-length]
+    assert any("shorter" in str(each.message) for each in recwarn) == (horizon == 230)
+
+
+def test_a_factory_that_names_max_episode_steps_is_given_it():
+    def make(max_episode_steps=3):
+        return wrappers.TimeLimit(Scripted(), max_episode_steps)
+
+    assert returns(sample(GymnasiumEnv(make, max_episode_steps=8), 1)) == [8]
+
+
+@pytest.mark.parametrize("library", [gym, gymnasium])
+@pytest.mark.parametrize("limit", [9, 210])
+def test_a_changed_time_limit_outranks_the_registrys(library, limit):
+    task = library.make("MountainCar-v0")
+    assert task.spec.max_episode_steps == 200
+    task._max_episode_steps = limit
+    assert returns(sample(GymnasiumEnv(task), 1)) == [-limit]
+
+
+def test_a_simulator_called_env_is_no_layer():
+    class Simulator:
+        def reset(self):
+            return 0.0
+
+        def step(self):
+            return 3
+
+    class Clinic(Scripted):
+        def __init__(self):
+            super().__init__()
+            self.env = Simulator()
+
+        def pay(self, action):
+            return self.env.step()
+
+    env = GymnasiumEnv(Clinic, 2)
+    assert (env.name, returns(sample(env, 2))) == ("Clinic", [6, 6])
+
+
+def heater():
+    return Target(action_space=spaces.Box(18, 30, (2,)))
+
+
+class Clips(gymnasium.ActionWrapper):
+    def __init__(self, env):
+        super().__init__(env)
+        self.action_space = spaces.Box(-1000, 1000, (2,))
+
+    def action(self, action):
+        return action.clip(18, 30)
+
+
+def squashed():
+    return wrappers.TransformAction(
+        heater(), lambda x: 24 + 6 * np.tanh(x), spaces.Box(-99, 99, (2,))
+    )
+
+
+def heaters(make):
+    return gymnasium.vector.SyncVectorEnv([make] * 2)
+
+
+@pytest.mark.parametrize(
+    ("make", "action"),
+    [
+        (lambda: wrappers.ClipAction(heater()), 27),
+        (lambda: wrappers.NormalizeReward(wrappers.ClipAction(Clips(heater()))), 27),
+        (lambda: wrappers.vector.ClipAction(heaters(heater)), 27),
+        (lambda: heaters(lambda: wrappers.ClipAction(heater())), 27),
+        (lambda: wrappers.ClipAction(wrappers.RescaleAction(heater(), 0, 4)), 3),
+        (
+            lambda: wrappers.TransformAction(wrappers.ClipAction(heater()), lambda x: x / 9, None),
+            0.5,
+        ),
+        (squashed, 49.5),
+    ],
+)
+def test_wrappers_that_only_clip_do_not_hide_the_bounds(make, action):
+    assert GymnasiumEnv(make, 9).actions.to_task([0.5, 0.5]).tolist() == [action] * 2
+
+
+def test_bounds_that_may_be_hidden_get_a_warning():
+    task = gymnasium.Wrapper(heater())
+    task.action_space = spaces.Box(-np.inf, np.inf, (2,))
+    with pytest.warns(UserWarning, match="hides the bounds"):
+        GymnasiumEnv(task, 9)
