@@ -11,7 +11,10 @@ from shsodm_garage.report.formats import Table
 from shsodm_garage.runs.build import Parts, build
 from shsodm_garage.settings.resolve import resolve
 
-TASK, COPIES, ROUNDS, WARM_UP_EPOCHS = "CartPole-v1", 64, 5, 10
+TASK = "CartPole-v1"
+COPIES = 64
+ROUNDS = 5
+WARM_UP_EPOCHS = 10
 
 
 def speeds(parts: Parts, batch_size: int) -> tuple[float, float]:
@@ -25,7 +28,8 @@ def speeds(parts: Parts, batch_size: int) -> tuple[float, float]:
 
 
 def main() -> None:
-    config, rows = resolve(env=TASK, horizon=500, device="cpu"), []
+    config = resolve(env=TASK, horizon=500, device="cpu")
+    rows = []
     set_seed(0)
     paths = {
         "general": build(config),

@@ -11,7 +11,7 @@ import numpy as np
 from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker
 
 from shsodm_garage.envs import streams
-from shsodm_garage.envs.contract import single_spaces
+from shsodm_garage.envs.contract import single_spaces, sub_tasks
 from shsodm_garage.envs.environment import GymnasiumEnv, evaluation_copy
 from shsodm_garage.envs.survey import checksum, layers
 
@@ -34,6 +34,8 @@ def _describe(task: gymnasium.Env) -> dict[str, str]:
     texts = dict(
         zip(("observation space", "action space"), map(str, single_spaces(task)), strict=True)
     )
+    for first in sub_tasks(task)[:1]:
+        texts |= {f"envs.{key}": text for key, text in _describe(first).items()}
     for layer in chain:
         owner = "" if layer is chain[-1] else f"{type(layer).__name__}."
         for name, value in vars(layer).items():

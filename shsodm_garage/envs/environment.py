@@ -44,7 +44,8 @@ class GymnasiumEnv(Environment):
         env: An id, such as "Hopper-v5" or "my_module:MyTask-v0", or a factory, such as
             `lambda: MyTask(mass=2)`. Either is made afresh for each copy. An instance is copied.
             A factory may make a vector environment, which only `BatchedSampler` can step.
-        max_episode_length: The horizon. By default, the task's own time limit.
+        max_episode_length: The horizon. By default, the task's own time limit. Beside the
+            keyword `max_episode_steps`, the shorter holds.
         rescale_actions: Show the policy [−1, 1] for each finite action interval, as garage's
             `normalize` does. Actions are clipped to their bounds either way.
         wrappers: Gymnasium's, innermost first, each as "Name" or as {"Name": its arguments}.
@@ -284,7 +285,8 @@ def evaluation_copy(env: Environment) -> Iterator[Environment]:
     """A copy whose wrappers keep the statistics that they have now."""
     with closing(Frozen(env).load()) as twin, ExitStack() as stack:
         for ours, theirs in zip(gymnasium_envs(env), gymnasium_envs(twin), strict=True):
-            stack.callback(ours.history.accept_shared, partial(checksums, theirs.history.task))
-            if read_moments(theirs.history.task):
+            if ours.history.maker:  # A copy of an instance shares nothing with it.
+                stack.callback(ours.history.accept_shared, partial(checksums, theirs.task))
+            if read_moments(theirs.task):
                 theirs.apply(freeze_moments)
         yield twin

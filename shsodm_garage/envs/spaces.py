@@ -192,8 +192,9 @@ def effective_action_space(task: gymnasium.Env) -> spaces.Space:
                 space = inner
         # A vector wrapper holds a single task's. A sticky action is one of the policy's own.
         wrapper = vars(layer).get("wrapper", layer)
-        if layer is not chain[-1] and type(wrapper).__name__ != "StickyAction":
-            maps += filter(callable, [getattr(wrapper, "action", None)])
+        action = getattr(wrapper, "action", None)
+        if callable(action) and type(wrapper).__name__ != "StickyAction":
+            maps.append(action)
     return space
 
 

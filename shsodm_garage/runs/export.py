@@ -55,8 +55,8 @@ def export(
     with opened(SavedRun(run_folder), env, best) as (policy, task):
         if _has_observation_statistics(task, policy):
             raise UserError(
-                "this task normalises its observations by running statistics, and the model would "
-                "leave that out: train without them, with the setting normalise_observations"
+                "this task's wrapper normalises its observations by statistics that the model "
+                "would leave out: train without the wrapper, with normalise_observations"
             )
         normaliser = next(iter(normalisers(policy)), None)
         dtype = np.float64 if normaliser and _needs_float64(normaliser) else np.float32

@@ -29,7 +29,7 @@ class Original:
         for each in self._inner:
             each.history.check_before_copying()
         self._n_sent = [len(each.history.changes) for each in self._inner]
-        self._outline = self._read_outline()
+        self._fingerprint = self._read_fingerprint()
         if any(wrapper._normalize_obs for wrapper in find(env, (NormalizedEnv,), self._inner)):
             warnings.warn(
                 "garage's normalize(normalize_obs=True) keeps separate statistics in each copy, "
@@ -39,7 +39,7 @@ class Original:
 
     def is_outdated(self) -> bool:
         """Whether the copies must be made anew."""
-        return self._read_outline() != self._outline
+        return self._read_fingerprint() != self._fingerprint
 
     def updates(self) -> list[Update]:
         """What the user has applied since the last call. Any other change is refused."""
@@ -64,7 +64,7 @@ class Original:
                 pooled = map(wrappers.pooled, start, zip(*ends, strict=True))
                 wrappers.write_moments(env.task, list(pooled))
 
-    def _read_outline(self) -> tuple[object, ...]:
+    def _read_fingerprint(self) -> tuple[object, ...]:
         """All that lies outside the Gymnasium tasks, and cannot be changed in a copy."""
         inner = gymnasium_envs(self._env)
         outside = checksum([self._env, *(env.own_attributes() for env in inner)], inner)

@@ -65,9 +65,9 @@ def rollout(
         return episodes
     streams = GlobalStreams(job.drawn if group.MAY_DRAW else [], f"{job.action_seed} {worker}")
     episodes.drawn = streams.drawn
-    group.begin(job, streams if streams.seeded else None)
     tapes: Tapes = [], [], []
     with streams.in_use(), profiler_off():
+        group.begin(job, streams if streams.seeded else None)
         spans = _play(group, job, waiting, tapes, learn)
     _cut(group, tapes, spans, episodes)
     numbers = [span.number for span in spans]

@@ -49,7 +49,8 @@ class BatchedSampler(Sampler):
 
     Episodes are planned from recent lengths, and each that starts is run to its end and returned.
     So short episodes get no advantage, and no step goes uncounted. If the batch falls short,
-    another rollout follows; if episodes prove much longer, the last are not started.
+    another rollout follows; if episodes prove much longer, the last are not started. Copies that
+    disturb each other, as through a global simulator, are refused unless `n_envs` is 1.
 
     Args:
         agents: The policy, on the CPU. It may not keep state between steps.

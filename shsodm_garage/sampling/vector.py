@@ -30,11 +30,17 @@ FINAL_OBSERVATION = {"final_obs", "final_observation"}  # The second is its name
 class VectorGroup(Group):
     """A vector environment's steps, with the same meaning in each of its autoreset modes."""
 
+    def __init__(self, env: GymnasiumEnv) -> None:
+        super().__init__(env)
+        self._is_sync = bool(sub_tasks(env.task))
+
     def check_independent(self, job: Job) -> None:
         """Of a `SyncVectorEnv`'s copies, if the policy fits them. Others are out of our reach."""
+        if not self._is_sync:
+            return
         with closing(self.copies.make(0, job.seed).env) as env:
             pair = [GymnasiumEnv(x, time_limit(x) or job.horizon) for x in sub_tasks(env.task)[:2]]
-            if pair and _shapes(pair[0]) == _shapes(env):
+            if _shapes(pair[0]) == _shapes(env):
                 check_independent([Copy(x, [x]) for x in pair], job.actor.seeded, job.horizon)
 
     def begin(self, job: Job, streams: GlobalStreams | None) -> None:

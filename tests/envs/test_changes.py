@@ -164,6 +164,17 @@ def test_what_an_evaluation_writes_to_a_shared_object_is_no_edit():
         assert returns(sampler.obtain_episodes(2)) == [1] * 2
 
 
+def test_an_evaluation_excuses_no_change_to_an_instance():
+    env = GymnasiumEnv(Climbs(), 1)
+    with sampling(env) as sampler:
+        sampler.obtain_episodes(1)
+        env.task.checked_bonus = 1
+        with evaluation_copy(env) as twin:
+            assert returns(sample(twin, 1)) == [1]
+        with pytest.raises(ValueError, match="checked_bonus"):
+            sampler.obtain_episodes(1)
+
+
 def test_an_array_that_the_factory_closes_over_is_checked_too():
     small = np.zeros(2)
     with sampling(sharing(small=small), n_workers=2) as sampler:

@@ -41,3 +41,8 @@ def test_a_task_is_known_by_its_spaces_and_plain_attributes():
     for space in ("action", "observation"):
         other = described(**{f"{space}_space": spaces.Box(-1, 2, (2,))})
         assert {key for key, _ in other.items() ^ described().items()} == {f"{space} space"}
+
+
+def test_a_vector_environment_is_known_by_its_first_copy():
+    env = GymnasiumEnv(lambda: gymnasium.make_vec("Pendulum-v1", 2, "sync", g=4.0))
+    assert describe_task(env)["envs.g"] == "4"

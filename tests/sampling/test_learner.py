@@ -15,20 +15,20 @@ from shsodm_garage.sampling.actors import make_actor
 TASKS = ["Hopper-v4", "Pendulum-v1", lambda: gymnasium.make_vec("InvertedPendulum-v5", 3)]
 
 
-def taught(task, n_workers=1, learn=None):
+def learning(task, n_workers=1, learn=None):
     torch.manual_seed(0)
-    env, lessons = GymnasiumEnv(task, 60), []
+    env, updates = GymnasiumEnv(task, 60), []
     policy = DiagonalGaussianMLPPolicy(env.spec, (4,), init_std=0.3)
 
     def nudge(steps):
-        lessons.append(steps)
+        updates.append(steps)
         policy.network[-1].bias.data += 0.05 * torch.randn(())
         return 0.5
 
     sampler = BatchedSampler(policy, env, n_envs=3, n_workers=n_workers, seed=0)
     try:
         with sampler.teaching(Learner(learn or nudge, 21)):
-            return sampler.obtain_samples(0, 300), lessons
+            return sampler.obtain_samples(0, 300), updates
     finally:
         sampler.shutdown_worker()
 
@@ -44,20 +44,22 @@ def transitions(batch):
 
 
 @pytest.mark.parametrize("task", TASKS)
-def test_every_step_is_taught_once_and_soon(task):
-    episodes, lessons = taught(task)
-    assert max(lesson.lengths.sum() for lesson in lessons) <= 21
-    pieces = sorted(row for lesson in lessons for row in transitions(lesson))
-    np.testing.assert_allclose(pieces, transitions(episodes), rtol=0, atol=1e-12)
+def test_every_step_is_learnt_from_once_and_soon(task):
+    episodes, updates = learning(task)
+    assert max(update.lengths.sum() for update in updates) <= 21
+    fragments = sorted(row for update in updates for row in transitions(update))
+    np.testing.assert_allclose(fragments, transitions(episodes), rtol=0, atol=1e-12)
 
 
-def test_a_piece_knows_its_place_in_its_episode():
-    places = [lesson.episode_infos_by_episode[STEPS_BEFORE] for lesson in taught("Pendulum-v1")[1]]
+def test_a_fragment_knows_its_place_in_its_episode():
+    places = [
+        update.episode_infos_by_episode[STEPS_BEFORE] for update in learning("Pendulum-v1")[1]
+    ]
     assert np.array(places[:8]).T.tolist() == [list(range(0, 56, 7))] * 3
 
 
-def test_any_number_of_workers_gives_the_same_lessons():
-    (one, first), (two, second) = (taught("Hopper-v4", n_workers) for n_workers in (1, 2))
+def test_any_number_of_workers_gives_the_same_updates():
+    (one, first), (two, second) = (learning("Hopper-v4", n_workers) for n_workers in (1, 2))
     np.testing.assert_array_equal(one.observations, two.observations)
     assert [x.rewards.tolist() for x in first] == [x.rewards.tolist() for x in second]
 
@@ -74,7 +76,7 @@ def test_the_new_policy_acts_in_the_same_episode():
 
 def test_a_learner_that_fails_leaves_no_worker_waiting():
     with pytest.raises(ZeroDivisionError):
-        taught("Pendulum-v1", 2, lambda _: 1 / 0)
+        learning("Pendulum-v1", 2, lambda _: 1 / 0)
 
 
 def test_correlated_noise_has_the_policys_own_mean_and_spread():

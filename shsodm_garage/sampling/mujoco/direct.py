@@ -53,8 +53,8 @@ class Locomotion(Group):
         self._monitored, self._floor, self._ceiling = _spread(self.healthy_ranges())
         self._can_fall = self.setting("terminate_when_unhealthy", False)
         self._data: dict[int, tuple[mujoco.MjData, memoryview, slice]] = {}
-        self._views: dict[int, list[np.ndarray]] = {}  # Of each copy's `FIELDS`.
-        self._all_views: dict[int, list[np.ndarray]] = {}  # By the number of rows.
+        self._views: dict[int, list[memoryview]] = {}  # Of each copy's `FIELDS`.
+        self._all_views: dict[int, list[memoryview]] = {}  # By the number of rows.
         self._first_states: dict[int, np.ndarray] = {}  # By episode.
 
     def setting(self, name: str, default: object = None) -> Any:
@@ -85,8 +85,8 @@ class Locomotion(Group):
         velocity = (position - before) / self.task.dt
         forward = self.setting("forward_reward_weight", 1.0) * velocity[:, 0]
         # Version 4 pays for the step that ends an episode too.
-        is_paid = self._is_healthy(states) | bool(self.version == 4 and self._can_fall)
-        survive = is_paid * self.setting("healthy_reward", 0.0)
+        is_alive = self._is_healthy(states) | bool(self.version == 4 and self._can_fall)
+        survive = is_alive * self.setting("healthy_reward", 0.0)
         control, contact = self.control_cost(controls), self.contact_cost(states)
         shown = position if self.version == 4 else states[:, : self.DIRECTIONS]
         return {
@@ -118,9 +118,9 @@ class Locomotion(Group):
             data = self.copies.made[copy].env.task.unwrapped.data
             size = data.ctrl.size
             self._data[copy] = data, data.ctrl.data, slice(copy * size, (copy + 1) * size)
-            self._views[copy] = [getattr(data, field).reshape(-1) for field in self.FIELDS]
+            self._views[copy] = [getattr(data, field).data for field in self.FIELDS]
             self._all_views.clear()
-        self._first_states[number] = np.concatenate(self._views[copy])
+        self._first_states[number] = np.frombuffer(b"".join(self._views[copy]))
         return observation
 
     def step(self, actions: np.ndarray, running: Collection[int]) -> Transition:
@@ -202,7 +202,8 @@ class Locomotion(Group):
         if rows not in self._all_views:
             filler = next(iter(self._views.values()))
             self._all_views[rows] = [x for i in range(rows) for x in self._views.get(i, filler)]
-        return np.concatenate(self._all_views[rows]).reshape(rows, -1)
+        # Joining bytes takes a fraction of the time that np.concatenate does on many small arrays.
+        return np.frombuffer(b"".join(self._all_views[rows])).reshape(rows, -1)
 
     def _is_healthy(self, states: np.ndarray) -> np.ndarray:
         values = states.take(self._monitored, 1)
