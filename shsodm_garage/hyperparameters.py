@@ -4,6 +4,7 @@ The constructors and the config both take them from here. A report reads configs
 imports no torch. A step rule's settings are its own fields.
 """
 
+import math
 from collections.abc import Iterable, Mapping
 from typing import Annotated, Literal, Self
 
@@ -12,6 +13,8 @@ from pydantic_core import ErrorDetails
 
 from shsodm_garage.errors import UserError
 from shsodm_garage.settings.yaml_reader import scalar
+
+HIDDEN_GAIN = math.sqrt(2)
 
 
 def _number(value: object) -> object:

@@ -142,16 +142,15 @@ class CriticAlgorithm(Algorithm):
             return super()._epoch(trainer)
         rows: list[Row] = []
 
-        def learn(steps: EpisodeBatch) -> float:
+        def learn(steps: EpisodeBatch) -> None:
             rows.append(self._try_to_learn(steps))
-            return constants.NOISE_CORRELATION
 
         self._estimator.replay.trim()
         # A task may fail in mid-episode, and a snapshot must then be of the last whole epoch.
         self._epoch_start = self.state_dict()
         began = time.perf_counter()
         learner = Learner(learn, self.settings.round_steps, constants.NOISE_CORRELATION)
-        with self._at_iterate(), self._sampler.teaching(learner):
+        with self._at_iterate(), self._sampler.learning_online(learner):
             episodes = trainer.obtain_episodes(trainer.step_itr)
         self._epoch_start = None
         times = {key: sum(row[key] for row in rows) for key in ("Time/Direction", "Time/Update")}

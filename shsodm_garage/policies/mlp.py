@@ -17,7 +17,7 @@ from torch.distributions import (
 )
 
 from shsodm_garage.checks import check_choice, check_positive
-from shsodm_garage.defaults import HIDDEN_GAIN
+from shsodm_garage.hyperparameters import HIDDEN_GAIN
 from shsodm_garage.policies.actions import actions_of
 from shsodm_garage.policies.base import TorchPolicy, likeliest_action
 from shsodm_garage.policies.normaliser import ObservationNormaliser

@@ -5,8 +5,8 @@ from functools import cached_property
 import numpy as np
 from garage import EnvSpec, EpisodeBatch, StepType
 
-from shsodm_garage.defaults import STEPS_BEFORE
 from shsodm_garage.envs.infos import merge
+from shsodm_garage.sampling.job import EPISODE_NUMBER
 from shsodm_garage.sampling.rollout import Episodes, Fragments
 
 BY_STEP = ("observations", "actions", "rewards", "step_types", "env_infos", "agent_infos")
@@ -15,13 +15,13 @@ BY_EPISODE = ("last_observations", "lengths", "episode_infos_by_episode")
 
 def to_batch(episodes: Episodes, spec: EnvSpec) -> EpisodeBatch:
     in_order = (episodes[number] for number in sorted(episodes))
-    observations, actions, rewards, last_observations, endings, before = zip(*in_order, strict=True)
+    observations, actions, rewards, last_observations, endings = zip(*in_order, strict=True)
     lengths = np.array([len(episode) for episode in rewards])
     step_types = np.array([StepType.MID], dtype=StepType).repeat(lengths.sum())
     step_types[lengths.cumsum() - lengths] = np.array([StepType.FIRST], dtype=StepType)
     step_types[lengths.cumsum() - 1] = np.array(endings, dtype=StepType)
     if isinstance(episodes, Fragments):
-        episode_infos = {STEPS_BEFORE: np.array(before)}
+        episode_infos = {EPISODE_NUMBER: np.array(sorted(episodes))}
         env_infos = {}
     else:
         episode_infos = merge(episodes.reset_infos)

@@ -12,6 +12,8 @@ import numpy as np
 from shsodm_garage.sampling.actors import Actor
 from shsodm_garage.sampling.copies import Update
 
+EPISODE_NUMBER = "shsodm/number"  # The episode info that joins the fragments of one episode.
+
 
 @dataclass(frozen=True)
 class Job:

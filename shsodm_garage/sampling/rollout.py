@@ -20,7 +20,6 @@ class Episode(NamedTuple):
     rewards: np.ndarray  # (T,)
     last_observation: np.ndarray  # (O,)
     ending: StepType
-    steps_before: int  # Of the same episode, if this is a fragment.
 
 
 class Episodes(dict[int, Episode]):
@@ -144,5 +143,7 @@ def _cut(group: Group, tapes: Tapes, spans: list[Span], into: Episodes) -> None:
     rewards = group.rewards(spans, taken, recorded)
     for span in spans:
         length = span.stop - span.start
-        into[span.number] = Episode(span.cut(seen), span.cut(taken), rewards[:length], *span[4:])
+        into[span.number] = Episode(
+            span.cut(seen), span.cut(taken), rewards[:length], span.last_observation, span.ending
+        )
         rewards = rewards[length:]

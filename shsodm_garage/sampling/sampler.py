@@ -34,12 +34,11 @@ class Learner:
 
     Attributes:
         learn: Takes the latest steps of each episode. One that goes on ends as in a time limit.
-            It returns the next `correlation`.
         every: The most steps that it waits for, unless there are more copies than that.
-        correlation: Of a plain Gaussian MLP's noise, from one step to the next.
+        correlation: Of a plain Gaussian MLP's noise from one step to the next, in every fourth copy.
     """
 
-    learn: Callable[[EpisodeBatch], float]
+    learn: Callable[[EpisodeBatch], object]
     every: int
     correlation: float = 0
 
@@ -139,7 +138,7 @@ class BatchedSampler(Sampler):
         return to_batch(self._roll_out(n_episodes, math.inf), self._env.spec)
 
     @contextmanager
-    def teaching(self, learner: Learner) -> Iterator[None]:
+    def learning_online(self, learner: Learner) -> Iterator[None]:
         """Within this, `learner` is given every step soon after it is taken."""
         self._learner = learner
         try:
@@ -219,8 +218,8 @@ class BatchedSampler(Sampler):
 
         def learn(fragments: Fragments) -> Actor:
             assert self._learner
-            with streams.borrowed(f"lesson {next(updates)} of {job.action_seed}"):
-                self._learner.correlation = self._learner.learn(to_batch(fragments, self._env.spec))
+            with streams.borrowed(f"update {next(updates)} of {job.action_seed}"):
+                self._learner.learn(to_batch(fragments, self._env.spec))
             return self._actor()
 
         with self._closing_on_failure():

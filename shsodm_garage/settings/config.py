@@ -8,7 +8,6 @@ import numpy as np
 from pydantic import BeforeValidator, ConfigDict, Field, JsonValue, model_validator
 
 from shsodm_garage import hyperparameters as hyper
-from shsodm_garage.defaults import HIDDEN_GAIN
 from shsodm_garage.errors import UserError, unknown
 from shsodm_garage.hyperparameters import Count, Lower, Positive, Real, Settings, Whole
 from shsodm_garage.updates.contract import StepRule, arguments_of
@@ -67,7 +66,7 @@ class BaseConfig(Settings):
     initialisation: Annotated[Literal["orthogonal", "garage"], Lower] = "orthogonal"
     hidden_sizes: hyper.Sizes = (64, 64)
     init_std: Positive = 1.0
-    hidden_gain: Positive = HIDDEN_GAIN
+    hidden_gain: Positive = hyper.HIDDEN_GAIN
     normalise_observations: bool = False
 
     @model_validator(mode="after")

@@ -21,7 +21,9 @@ from shsodm_garage.updates.metrics import Metric, fisher
 
 FRESH_SHARE = 0.2  # Of the factors' running means, at each step.
 RIDGE = 1e-6  # Keeps a layer that has no effect yet from a step of any length.
-ROUNDING = 1e-4  # The least variance that float32 can tell, as a share of the second moment.
+ROUNDING = 1e-4  # Of each diagonal entry, so that rounding leaves a factor positive definite.
+
+ByWeight = dict[Tensor, list[Tensor]]  # With an entry for each call of the layer.
 
 
 class Block:
@@ -55,8 +57,8 @@ class KFAC:
     """Running means of each block's G and A.
 
     Attributes:
-        damping: G's diagonal gains this share of its mean. A's gains this share of each input's
-            variance, so that a step does not depend on the observations' units.
+        damping: Each factor's diagonal gains this share of its mean. Raw observations have no
+            common unit, so for a layer that reads them, it is a share of each one's variance.
     """
 
     damping: float
@@ -65,12 +67,19 @@ class KFAC:
     def metric(self, model: Model, max_kl: float) -> Metric:
         """Take in the model's states, and give a metric that is exact along M⁻¹g."""
         blocks = blocks_of(model.parameters)
-        fresh = _factors(model, blocks)
+        inputs, errors = _linear_layers(model)
+        fresh = _factors(model, blocks, inputs, errors)
         if _sizes(fresh) == _sizes(self.factors):  # Or this is the first, or a layer was frozen.
             for old, new in zip(self.factors, fresh, strict=True):
                 new[:] = [a.to(b).lerp(b, FRESH_SHARE) for a, b in zip(old, new, strict=True)]
         self.factors = fresh
-        roots = [self._inverse_roots(block, *x) for block, x in zip(blocks, fresh, strict=True)]
+        roots = []
+        for block, (outer, inner) in zip(blocks, fresh, strict=True):
+            calls = inputs.get(block.parameters[0], ())
+            is_raw = any(x is model.observations for x in calls)
+            scales = _variances(block, inner) if is_raw else inner.diagonal().mean()
+            left = _inverse_root(outer, self.damping * outer.diagonal().mean())
+            roots.append([left, _inverse_root(inner, self.damping * scales)])
         whiten = partial(_multiply, blocks, roots)
         lift = partial(_multiply, blocks, [[left.T, right.T] for left, right in roots])
         # The factors leave out how the layers act together, which makes F many times larger.
@@ -78,14 +87,13 @@ class KFAC:
         scale = (abs(float(natural @ model.fvp(natural))) or 1) ** -0.5
         return fisher(lambda g: scale * whiten(g), lambda d: scale * lift(d), max_kl)
 
-    def _inverse_roots(self, block: Block, errors: Tensor, inputs: Tensor) -> list[Tensor]:
-        variances = inputs.diagonal().clone()
-        if len(block.parameters) > 1:  # The last input is the bias's 1, so that row has the means.
-            variances[:-1] -= (1 - ROUNDING) * inputs[-1, :-1].square()
-        return [
-            _inverse_root(errors, self.damping * errors.diagonal().mean()),
-            _inverse_root(inputs, self.damping * variances),
-        ]
+
+def _variances(block: Block, moments: Tensor) -> Tensor:
+    """Of a layer's inputs. With a bias, the last input is 1, so the last row has their means."""
+    variances = moments.diagonal().clone()
+    if len(block.parameters) > 1:
+        variances[:-1] -= moments[-1, :-1].square()
+    return variances.clamp(min=0)
 
 
 def _inverse_root(factor: Tensor, damping: Tensor) -> Tensor:
@@ -108,8 +116,9 @@ def _multiply(blocks: list[Block], sides: list[list[Tensor]], vector: Tensor) ->
     return torch.cat(parts)
 
 
-def _factors(model: Model, blocks: list[Block]) -> list[list[Tensor]]:
-    inputs, errors = _linear_layers(model)
+def _factors(
+    model: Model, blocks: list[Block], inputs: ByWeight, errors: ByWeight
+) -> list[list[Tensor]]:
     factors = []
     for place, block in enumerate(blocks):
         if (weight := block.parameters[0]) in inputs:
@@ -124,9 +133,6 @@ def _factors(model: Model, blocks: list[Block]) -> list[list[Tensor]]:
     return factors
 
 
-ByWeight = dict[Tensor, list[Tensor]]  # With an entry for each call of the layer.
-
-
 @torch.enable_grad()
 def _linear_layers(model: Model) -> tuple[ByWeight, ByWeight]:
     """Each linear layer's x and e, at actions that the policy draws anew."""
@@ -135,7 +141,7 @@ def _linear_layers(model: Model) -> tuple[ByWeight, ByWeight]:
 
     def note(layer: nn.Linear, arguments: tuple[Tensor, ...], output: Tensor) -> Tensor:
         if layer.weight.requires_grad and output.requires_grad and arguments:
-            inputs[layer.weight].append(arguments[0].detach())
+            inputs[layer.weight].append(arguments[0])
             outputs[layer.weight].append(output)
         return output.clone()  # The next layer may work in place.
 
@@ -157,7 +163,7 @@ def _split(vector: Tensor, blocks: list[Block]) -> Sequence[Tensor]:
 
 
 def _rows(tensors: list[Tensor]) -> Tensor:
-    return torch.cat([tensor.reshape(-1, tensor.shape[-1]) for tensor in tensors])
+    return torch.cat([tensor.detach().reshape(-1, tensor.shape[-1]) for tensor in tensors])
 
 
 def _gram(rows: Tensor) -> Tensor:

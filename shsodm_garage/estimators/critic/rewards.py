@@ -8,9 +8,9 @@ from garage import EpisodeBatch
 from scipy.signal import lfilter
 from torch import Tensor
 
-from shsodm_garage.defaults import EPISODE_NUMBER
 from shsodm_garage.estimators.critic.constants import CENTRING_STEPS, SUPPORT
 from shsodm_garage.estimators.episodes import terminations
+from shsodm_garage.sampling.job import EPISODE_NUMBER
 
 
 @dataclass
