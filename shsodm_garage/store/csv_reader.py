@@ -12,10 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from shsodm_garage.errors import UserError
-from shsodm_garage.store.numerals import decimal_mark, is_number, plain_number
+from shsodm_garage.store.numerals import are_plain, decimal_mark, is_number, plain_number
 
 SEPARATORS = ",;\t| "  # Spaces last, or a title that names the columns would pass for the header.
-HEADER_LINES, HEADER_BYTES = 100, 2**16  # How far from the top the header may be.
+# How far from the top the header may be.
+HEADER_LINES = 100
+HEADER_BYTES = 2**16
 CUT = re.compile(r"-|[-\d.]+e[-+]?|na?|-?in?")  # The start of a number, and not yet one.
 WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
@@ -62,7 +64,7 @@ def read_csv(
         headers: The header is the first line with all the names of one of these.
         counts: The columns of whole numbers, where 10,000 cannot mean ten.
     """
-    start, separator, names = _find_header(path, known, headers)
+    start, separator, names = find_header(path, known, headers)
     lines = _lines(path.read_bytes())
     wanted = [i for i, name in enumerate(names) if name in known.values()]
     rows = _rows(path, lines, start + 1, separator)
@@ -78,15 +80,15 @@ def read_csv(
         mark = decimal_mark(cells[i] for _, cells in rows for i in wanted)
     table = CsvFile(path, "\n".join(lines[:start]), [line for line, _ in rows], {}, {})
     for i, name in enumerate(names):
-        numbers = []
+        column = [cells[i] for _, cells in rows]
+        numbers = column if are_plain(column, mark) else []
         try:
-            for _, cells in rows:
-                numbers.append(plain_number(cells[i], mark, name in counts))
+            for cell in column[len(numbers) :]:
+                numbers.append(plain_number(cell, mark, name in counts))
         except ValueError as error:
             if i in wanted:
-                cell = rows[len(numbers)][1][i]
                 raise table.error(len(numbers), f"{name} {cell!r} {error}") from None
-            table.words[name] = [cells[i] for _, cells in rows]
+            table.words[name] = column
             continue
         is_named = name and not name.startswith("Unnamed: ")  # pandas saves its index.
         if is_named and table.numbers.setdefault(name, numbers) != numbers and i in wanted:
@@ -99,7 +101,7 @@ def _lines(raw: bytes) -> list[str]:
     return re.split(r"\r*\n|\r", text.rstrip("\0"))  # A power cut can leave zeros.
 
 
-def _find_header(
+def find_header(
     path: Path, known: Mapping[str, str], headers: Sequence[Sequence[str]]
 ) -> tuple[int, str, list[str]]:
     """Its line, separator and names, from the top alone: the file may be someone's data set."""

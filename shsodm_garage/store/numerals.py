@@ -3,7 +3,6 @@
 import re
 import unicodedata
 from collections.abc import Iterable
-from contextlib import suppress
 
 ABSENT = {"", "na", "n/a", "#n/a", "<na>", "null", "none"}
 GAPS = " '’\ufffd"  # Between thousands. The last is a code page's no-break space, once decoded.
@@ -41,12 +40,19 @@ def decimal_mark(cells: Iterable[str]) -> str | None:
     return shown.pop() if len(shown) == 1 else None
 
 
+def are_plain(cells: Iterable[str], mark: str | None) -> bool:
+    """Whether `float` reads them rightly as they stand, as it does whatever a program wrote."""
+    try:
+        sum(map(float, cells))
+    except ValueError:
+        return False
+    return mark == "."
+
+
 def plain_number(cell: str, mark: str | None, is_count: bool) -> str:
     """The cell as text that `float` reads. Raises ValueError rather than guess."""
-    if mark == ".":
-        with suppress(ValueError):
-            float(cell)
-            return cell
+    if are_plain([cell], mark):
+        return cell
     found = readings(cell)
     if not found:
         raise ValueError("is not a number")

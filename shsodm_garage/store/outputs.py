@@ -13,7 +13,8 @@ from tensorboardX.proto.summary_pb2 import Summary
 from tensorboardX.record_writer import RecordWriter
 
 from shsodm_garage.errors import UserError
-from shsodm_garage.store.folder import PROGRESS, RETURN, STEPS, RunFolder, write_atomically
+from shsodm_garage.store.folder import PROGRESS, RunFolder, write_atomically
+from shsodm_garage.store.progress import RETURN, STEPS
 
 
 def csv_lines(rows: Iterable[Iterable[object]]) -> bytes:
@@ -31,7 +32,8 @@ class RunFiles:
     """
 
     def __init__(self, folder: RunFolder, epochs: int = 0, steps: int = 0) -> None:
-        self._folder, self._path = folder, folder.path / PROGRESS
+        self._folder = folder
+        self._path = folder.path / PROGRESS
         rows = folder.read_progress()
         if len(rows) < epochs:
             raise UserError(f"{self._path} has {len(rows)} rows, but the snapshot follows {epochs}")
@@ -41,7 +43,8 @@ class RunFiles:
                 f"snapshot that follows it is at {steps}: a row is missing or was changed"
             )
         self._columns = list(rows[0]) if epochs else []
-        old, new = self._path.read_bytes() if rows else b"", self._content(rows[:epochs])
+        old = self._path.read_bytes() if rows else b""
+        new = self._content(rows[:epochs])
         if len(rows) > epochs or not old.startswith(new):  # A resaved file may hold notes.
             kind = "dropped" if len(rows) > epochs else "resaved"
             names = (self._path.with_suffix(f".{kind}{n or ''}.csv") for n in count())

@@ -7,8 +7,11 @@ import numpy as np
 
 from shsodm_garage.store.csv_reader import CsvFile, plain_name, read_csv
 
-STEPS, RETURN, ITERATION = "TotalEnvSteps", "Evaluation/AverageReturn", "Evaluation/Iteration"
-EPISODES, DETERMINISTIC_RETURN = "Evaluation/NumEpisodes", "Deterministic/AverageReturn"
+STEPS = "TotalEnvSteps"
+RETURN = "Evaluation/AverageReturn"
+ITERATION = "Evaluation/Iteration"
+EPISODES = "Evaluation/NumEpisodes"
+DETERMINISTIC_RETURN = "Deterministic/AverageReturn"
 # The columns whose spelling can be restored. Any other column of numbers is read as it stands.
 COUNTS = (
     *(STEPS, ITERATION, EPISODES),
@@ -23,7 +26,7 @@ REALS = tuple(
         "SuccessRate TerminationRate",
         "Policy": "Entropy",
         "Solver": "Delta GradientNorm MeanWeight RitzMax RitzMin Theta",
-        "Step": "Fraction KL Norm",
+        "Step": "Fraction KL Norm PredictedGain SurrogateGain",
         "Time": "CPU Direction Epoch Sampling Update",
     }.items()
     for name in names.split()
@@ -37,16 +40,29 @@ def read_progress(path: Path) -> list[dict[str, str]]:
     A title, columns of remarks and half a row left by a crash are passed over. What cannot be
     read without a guess raises UserError.
     """
-    if not path.exists():
-        twins = [twin for twin in path.parent.glob("*") if twin.name.lower() == path.name.lower()]
-        return read_progress(twins[0]) if twins and twins[0].exists() else []
-    if f"{STEPS},{RETURN}".encode().startswith(path.read_bytes().strip(b"\0\r\n ")):
-        return []  # The run was stopped as it began.
-    file = read_csv(path, KNOWN, [(STEPS, RETURN)], COUNTS)
+    if not (file := _read(path)):
+        return []
     names = list(file.numbers)
     if names[:2] != [STEPS, RETURN]:
         names = [STEPS, RETURN, *sorted(set(names) - {STEPS, RETURN})]
     return [{n: _as_written(n, file.numbers[n][row]) for n in names} for row in _order(file)]
+
+
+def read_columns(path: Path) -> dict[str, np.ndarray]:
+    """The same rows as an array for each column. Empty if there are no rows."""
+    if not (file := _read(path)):
+        return {}
+    order = _order(file)
+    return {name: file.column(name)[order] for name in file.numbers if order}
+
+
+def _read(path: Path) -> CsvFile | None:
+    if not path.exists():
+        twins = [twin for twin in path.parent.glob("*") if twin.name.lower() == path.name.lower()]
+        return _read(twins[0]) if twins and twins[0].exists() else None
+    if f"{STEPS},{RETURN}".encode().startswith(path.read_bytes().strip(b"\0\r\n ")):
+        return None  # The run was stopped as it began.
+    return read_csv(path, KNOWN, [(STEPS, RETURN)], COUNTS)
 
 
 def _as_written(name: str, text: str) -> str:
@@ -57,7 +73,8 @@ def _as_written(name: str, text: str) -> str:
 def _order(file: CsvFile) -> list[int]:
     """Undo a spreadsheet's sort, where it cannot instead be two runs pasted together."""
     steps = file.counts(STEPS)
-    order, gains = steps.argsort(), np.diff(steps)
+    order = steps.argsort()
+    gains = np.diff(steps)
     is_numbered = ITERATION in file.numbers and all(file.column(ITERATION)[order] == sorted(order))
     if all(gains > 0) or all(gains < 0) or (is_numbered and len(set(steps)) == len(steps)):
         return order.tolist()
