@@ -14,7 +14,9 @@ from shsodm_garage import __version__
 from shsodm_garage.errors import Stopped, UserError
 
 Add = Callable[..., argparse.Action]
-ALGORITHMS = "shsodm, vr-shsodm, scrn, vr-scrn, trpo, vpg or ppo"
+ALGORITHMS = "shsodm, vr-shsodm, scrn, vr-scrn, trpo, vpg, ppo, or your step rule as module:Name"
+TRAIN_FLAGS = ("env", "algo", "preset", "steps", "seed", "workers", "device", "init_from")
+REPORT_FLAGS = ("x", "y", "rows", "envs", "budget", "reach", "curves")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -40,9 +42,7 @@ def train(arguments: argparse.Namespace) -> None:
     from shsodm_garage.runs import machine, run
     from shsodm_garage.runs.saved import resolve_start
 
-    flags = ("env", "algo", "preset", "steps", "seed", "workers", "device", "init_from")
-    config = resolve_start(arguments.config, **_settings(arguments, *flags))
-    _find_modules(config.env)
+    config = resolve_start(arguments.config, **train_settings(arguments))
     machine.tune_process()
     _summarise(run.start(config, arguments.out, show_progress=True).path)
 
@@ -50,8 +50,8 @@ def train(arguments: argparse.Namespace) -> None:
 def resume(arguments: argparse.Namespace) -> None:
     from shsodm_garage.runs import machine, run
 
-    options = _settings(arguments, "env", "steps", "workers", "device")
-    _find_modules(options.get("env"))
+    options = _settings(arguments, "env", "algo", "steps", "workers", "device")
+    _find_modules(options.get("env"), options.get("algo"))
     machine.tune_process()
     run.resume(arguments.folder, **options)
     _summarise(arguments.folder)
@@ -92,40 +92,43 @@ def export(arguments: argparse.Namespace) -> None:
 
 def reproduce(arguments: argparse.Namespace) -> None:
     from shsodm_garage.grids.grid import Grid, safe_name, shard
+    from shsodm_garage.grids.reproduce import reproduce
     from shsodm_garage.settings.resolve import parse_assignments, read_values
 
+    envs = _items(arguments.envs)
+    algos = _items(arguments.algos)
+    _find_modules(*envs or (), *algos or ())
     settings = read_values(arguments.config) if arguments.config else {}
     name = safe_name(arguments.preset.lower()) + ("-quick" if arguments.quick else "")
     grid = Grid(
         out=arguments.out or Path("runs", name),
         preset=arguments.preset,
-        envs=_items(arguments.envs),
-        algos=_items(arguments.algos),
+        envs=envs,
+        algos=algos,
         seeds=_items(arguments.seeds),
         settings=settings | _settings(arguments, "steps", "workers", "device"),
         sweeps=parse_assignments(arguments.sweep, "--sweep"),
         quick=arguments.quick,
     )
     cells = shard(grid.cells(), arguments.shard or "1/1")
-
-    from shsodm_garage.grids.reproduce import reproduce
-
-    _find_modules(*grid.envs or ())
     failed = reproduce(cells, arguments.jobs, arguments.ray_address, arguments.dry_run)
     if not (arguments.dry_run or arguments.shard) and len(failed) < len(cells):
-        report(argparse.Namespace(folder=grid.out, out=None))
+        _report([grid.out], grid.out / "report")
     if failed:
         raise UserError(f"{len(failed)} of {len(cells)} runs failed; see above")
 
 
 def report(arguments: argparse.Namespace) -> None:
+    first = arguments.folder
+    out = arguments.out or (first.parent if first.is_file() else first) / "report"
+    given = vars(arguments)
+    _report([first, *arguments.more], out, **{flag: given[flag] for flag in REPORT_FLAGS})
+
+
+def _report(folders: list[Path], out: Path, **options: Any) -> None:
     from shsodm_garage.report import write_report
 
-    given = vars(arguments)
-    flags = given.keys() & {"x", "y", "rows", "envs", "budget", "reach", "curves"}
-    first, options = arguments.folder, {flag: given[flag] for flag in flags}
-    out = arguments.out or (first.parent if first.is_file() else first) / "report"
-    print(write_report([first, *given.get("more", [])], out, **options))
+    print(write_report(folders, out, **options))
     print(f"Report: {out / 'index.html'}")
 
 
@@ -136,23 +139,42 @@ def migrate(arguments: argparse.Namespace) -> None:
     print("\n".join(f"Converted {x}" for x in migrate_pickles(arguments.folder)) or "Up to date.")
 
 
-def _find_modules(*tasks: str | None) -> None:
-    """Let a `module:Id` that the user has named find its module in the working folder.
+def train_settings(arguments: argparse.Namespace) -> dict[str, Any]:
+    """What the flags of `add_train_flags`, and any `env`, override in the preset and --config.
+
+    It also lets the modules that they name be found, so call it before resolving them.
+    """
+    from shsodm_garage.settings.yaml_reader import read_mapping
+    from shsodm_garage.store.folder import PROGRESS, RECORD, SNAPSHOT
+
+    settings = _settings(arguments, *TRAIN_FLAGS)
+    named = settings
+    file = arguments.config
+    # A run's own config.yaml may be anyone's, so what it names the user has not.
+    if file and not any(file.with_name(name).exists() for name in (RECORD, PROGRESS, SNAPSHOT)):
+        named = {key.strip().lower(): value for key, value in read_mapping(file).items()} | settings
+    _find_modules(named.get("env"), named.get("algo"))
+    return settings
+
+
+def _find_modules(*names: object) -> None:
+    """Let a `module:Name` that the user has named find its module in the working folder.
 
     That folder may be someone else's run, so it goes on the path for no other reason. It goes
     there after garage is imported, which tries optional modules such as tensorflow.
     """
-    for task in filter(None, tasks):
-        package = task.partition(":")[0].partition(".")[0]
+    for name in map(str, names):
+        package = name.strip().partition(":")[0].partition(".")[0]
         is_missing = (
-            ":" in task and package.isidentifier() and not importlib.util.find_spec(package)
+            ":" in name and package.isidentifier() and not importlib.util.find_spec(package)
         )
         if is_missing and PathFinder.find_spec(package, [os.getcwd()]):
             sys.path.append(os.getcwd())
 
 
 def _summarise(path: Path) -> None:
-    from shsodm_garage.store.folder import RETURN, STEPS, RunFolder
+    from shsodm_garage.store.folder import RunFolder
+    from shsodm_garage.store.progress import RETURN, STEPS
 
     rows = RunFolder(path).read_progress()
     if rows:
@@ -165,9 +187,10 @@ def _settings(arguments: argparse.Namespace, *flags: str) -> dict[str, Any]:
     """The values of --set and of the named flags."""
     from shsodm_garage.settings.resolve import parse_assignments
 
-    values = parse_assignments(getattr(arguments, "set", []))
+    given = vars(arguments)
+    values = parse_assignments(arguments.set)
     for flag in flags:
-        if (value := getattr(arguments, flag)) is not None:
+        if (value := given.get(flag)) is not None:
             if flag in values:
                 raise UserError(f"{flag} is given twice, by --{flag} and by --set")
             values[flag] = value
@@ -190,6 +213,32 @@ def _at_least(least: int) -> Callable[[str], int]:
     return whole_number
 
 
+def add_train_flags(add: Add, preset: str = "tuned", out: str = "runs/") -> None:
+    """Give `add_argument` the flags of `train` but --env. The help names these two as defaults."""
+    add("--algo", help=f"{ALGORITHMS} (default: shsodm)")
+    add("--preset", help=f"tuned, critic or paper (default: {preset})")
+    add("--seed", help="default: 0")
+    add("--init-from", metavar="DIR", help="start from this run's policy and its normaliser")
+    _add_settings(add, out)
+
+
+def _add_settings(add: Add, out: str = "runs/") -> None:
+    add("--config", type=Path, metavar="FILE", help="YAML settings that override the preset")
+    _add_set(add, "override any setting")
+    add("--out", type=Path, metavar="DIR", help=f"where to write (default: under {out})")
+    _add_logistics(add)
+
+
+def _add_set(add: Add, summary: str) -> None:
+    add("--set", nargs="+", action="extend", default=[], metavar="KEY=VALUE", help=summary)
+
+
+def _add_logistics(add: Add) -> None:
+    add("--steps", help="environment steps in all, such as 1e6")
+    add("--workers", help="sampling processes for a run; does not change its results")
+    add("--device", help="auto, cpu, cuda or cuda:N, for second-order updates")
+
+
 def parser() -> argparse.ArgumentParser:
     """Every command and flag."""
     top = argparse.ArgumentParser("shsodm", description="Second-order policy optimisation.")
@@ -201,20 +250,6 @@ def parser() -> argparse.ArgumentParser:
         sub.set_defaults(run=function)
         return sub.add_argument
 
-    def logistics(add: Add) -> None:
-        add("--steps", help="environment steps in all, such as 1e6")
-        add("--workers", help="sampling processes for a run; does not change its results")
-        add("--device", help="auto, cpu, cuda or cuda:N, for second-order updates")
-
-    def assignments(add: Add, summary: str) -> None:
-        add("--set", nargs="+", action="extend", default=[], metavar="KEY=VALUE", help=summary)
-
-    def settings(add: Add) -> None:
-        add("--config", type=Path, metavar="FILE", help="YAML settings that override the preset")
-        assignments(add, "override any setting")
-        add("--out", type=Path, metavar="DIR", help="where to write (default: under runs/)")
-        logistics(add)
-
     def saved_policy(add: Add) -> None:
         add("folder", type=Path, metavar="DIR")
         add("--best", action="store_true", help="the best policy, not the last one")
@@ -222,21 +257,18 @@ def parser() -> argparse.ArgumentParser:
 
     add = command("train", train, "Train one policy.")
     add("--env", help="a Gymnasium id, such as Hopper-v4 or my_module:MyTask-v0")
-    add("--algo", help=f"{ALGORITHMS} (default: shsodm)")
-    add("--preset", help="tuned, critic or paper (default: tuned)")
-    add("--seed", help="default: 0")
-    add("--init-from", metavar="DIR", help="start from this run's policy and its normaliser")
-    settings(add)
+    add_train_flags(add)
 
     add = command("resume", resume, "Continue a run exactly where it stopped.")
     add("folder", type=Path, metavar="DIR")
     add("--env", help="the run's module:Id task, to allow importing that module")
-    assignments(add, "change eval_every, eval_episodes or snapshot_seconds")
-    logistics(add)
+    add("--algo", help="the run's module:Name step rule, to allow importing that module")
+    _add_set(add, "change eval_every, eval_episodes or snapshot_seconds")
+    _add_logistics(add)
 
     add = command("eval", evaluate, "Score a saved policy on fresh seeds.")
     saved_policy(add)
-    assignments(add, "change the task's env_kwargs, wrappers or horizon")
+    _add_set(add, "change the task's env_kwargs, wrappers or horizon")
     add("--deterministic", action="store_true", help="take the likeliest action, with no noise")
     add("--episodes", type=_at_least(1), default=10, help="default: 10")
     add("--seed", type=_at_least(0), default=0, help="picks other fresh episodes")
@@ -249,11 +281,12 @@ def parser() -> argparse.ArgumentParser:
     add = command("reproduce", reproduce, "Run a grid of runs; by default, the whole paper.")
     add("--preset", default="paper", help="paper, tuned or critic (default: paper)")
     add("--envs", nargs="+", help="default: the paper's four")
-    add("--algos", nargs="+", help="default: the paper's five, its PPO sweep and its timing runs")
+    everything = "the paper's five, its PPO sweep and its timing runs"
+    add("--algos", nargs="+", help=f"{ALGORITHMS} (default: {everything})")
     add("--seeds", nargs="+", help="default: 0 1 2 3 4")
     add("--sweep", nargs="+", action="extend", default=[], metavar="KEY=A,B", help="try each value")
-    settings(add)
-    add("--quick", action="store_true", help="a few minutes: two tasks, two seeds, 1e5 steps")
+    _add_settings(add)
+    add("--quick", action="store_true", help="about ten minutes on two cores")
     add("--dry-run", action="store_true", help="show the plan and stop")
     add("--jobs", type=_at_least(1), help="runs at once (default: one a core)")
     add("--shard", metavar="I/N", help="run only share I of N, counted from 1")
@@ -264,7 +297,7 @@ def parser() -> argparse.ArgumentParser:
     add("more", type=Path, nargs="*", metavar="DIR", help="more folders, or CSV files of curves")
     add("--out", type=Path, metavar="DIR", help="default: report, in the first DIR")
     add("--x", choices=("steps", "time"), default="steps", help="the curves' axis (default: steps)")
-    add("--y", choices=("training", "deterministic"), default="training", help="which return")
+    add("--y", default="training", help="training, deterministic, or a column such as Step/KL")
     add(
         "--budget", metavar="STEPS", help="cut every run to this, such as 1e6, or to the 'shortest'"
     )
@@ -272,10 +305,10 @@ def parser() -> argparse.ArgumentParser:
     add("--rows", **many, metavar="ROW", help="such as trpo 'shsodm hessian=zero as Control'")
     add("--envs", **many, metavar="TASK", help="only these tasks")
     add("--reach", **many, metavar="[TASK=]RETURN", help="count the steps to reach this return")
-    curve = many | {"action": "append", "dest": "curves", "metavar": ("TASK NAME FILE", "FILE")}
-    add("--curve", **curve, help="another library's runs: CSVs of curves, or SB3's logs")
+    curve = many | {"action": "append", "dest": "curves", "metavar": ("TASK NAME PATH", "PATH")}
+    add("--curve", **curve, help="another library's runs: one CSV file or log folder a seed")
 
-    add = command("migrate", migrate, "Convert your own params.pkl files of version 0.1.")
+    add = command("migrate", migrate, "Convert your own params.pkl files of any earlier release.")
     add("folder", type=Path, metavar="DIR", help="a run of your own, or any folder above runs")
     add("--modules", **many, metavar="NAME", help="in the working folder, if the pickles need any")
     return top

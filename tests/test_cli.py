@@ -1,3 +1,4 @@
+import argparse
 import runpy
 import sys
 
@@ -5,7 +6,8 @@ import pytest
 import torch
 from dowel import tabular
 
-from shsodm_garage.cli import main
+from shsodm_garage.cli import add_train_flags, main, train_settings
+from shsodm_garage.runs import run
 from tests.helpers import ROOT, results, start
 
 
@@ -55,6 +57,45 @@ def test_bad_input_is_one_line_and_leaves_nothing(tmp_path, monkeypatch, capsys,
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line
     assert not list(tmp_path.iterdir())
+
+
+@pytest.fixture
+def beside_a_module(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", [path for path in sys.path if path not in ("", ".")])
+    (tmp_path / "own_rules.py").write_text("")
+    for folder in ("mine", "theirs"):
+        (tmp_path / folder).mkdir()
+        (tmp_path / folder / "config.yaml").write_text("Algo: own_rules:Step\n")
+    (tmp_path / "theirs/run.json").write_text("{}")
+
+
+@pytest.mark.usefixtures("beside_a_module")
+@pytest.mark.parametrize(
+    ("flags", "settings", "is_found"),
+    [
+        ("--algo own_rules:Step --seed 3", {"algo": "own_rules:Step", "seed": "3"}, True),
+        ("--set algo=own_rules:Step", {"algo": "own_rules:Step"}, True),
+        ("--set env=own_rules:Task-v0", {"env": "own_rules:Task-v0"}, True),
+        ("--config mine/config.yaml", {}, True),
+        ("--config mine/config.yaml --algo trpo", {"algo": "trpo"}, False),
+        ("--config theirs/config.yaml", {}, False),
+    ],
+)
+def test_only_a_module_that_the_user_names_can_be_found(tmp_path, flags, settings, is_found):
+    parser = argparse.ArgumentParser()
+    add_train_flags(parser.add_argument)
+    assert train_settings(parser.parse_args(flags.split())) == settings
+    assert (str(tmp_path) in sys.path) == is_found
+
+
+@pytest.mark.usefixtures("beside_a_module")
+@pytest.mark.parametrize("options", [{}, {"algo": "own_rules:Step"}])
+def test_resume_passes_a_rule_on_only_if_it_is_named(tmp_path, monkeypatch, options):
+    calls = []
+    monkeypatch.setattr(run, "resume", lambda folder, **given: calls.append(given))
+    assert main(["resume", "theirs", *(f"--{key}={x}" for key, x in options.items())]) == 0
+    assert (calls, str(tmp_path) in sys.path) == ([options], bool(options))
 
 
 @pytest.mark.parametrize(
