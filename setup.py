@@ -158,7 +158,7 @@ setup(
     package_dir=package_dir,
     package_data={
         "shsodm_garage": ["py.typed"],
-        "shsodm_garage.report": ["page.html"],
+        "shsodm_garage.report": ["page.html", "committed.json"],
         "shsodm_garage.presets": ["*.yaml"],
         "garage": ["LICENSE"],
     },

@@ -11,28 +11,28 @@ from shsodm_garage.report.labels import differences
 from shsodm_garage.report.series import Series, row_labels
 from shsodm_garage.report.statistics import (
     Estimate,
+    bootstrap,
     interquartile_mean,
     probability_of_improvement,
-    stratified_bootstrap,
 )
 
 REACH_SHARE = 0.75  # Of a climb: short of the plateau, where noise would decide the crossing.
 
 
-class Standing(NamedTuple):
+class Comparison(NamedTuple):
     """A row beside the first."""
 
     series: list[Series]  # On the tasks where the two can be compared.
-    score: Estimate | None  # The interquartile mean, if those are all of the first row's tasks.
-    beaten: Estimate | None  # The probability that the first row improves on it.
+    iqm: Estimate | None  # The interquartile mean, if those are all of the first row's tasks.
+    improvement: Estimate | None  # The probability that the first row improves on it.
 
 
 def scales(series: Sequence[Series]) -> dict[str, tuple[float, float]]:
     """The returns that score 0 and 1 on each task where something was learnt."""
     found = {}
     for task, here in grouped(series, lambda s: s.task).items():
-        low = min(float(np.mean([curve.returns[0] for curve in s.curves])) for s in here)
-        high = max(float(s.final_returns().mean()) for s in here)
+        low = min(float(np.mean([curve.values[0] for curve in s.curves])) for s in here)
+        high = max(s.final_returns().mean() for s in here)
         if high > low and not math.isclose(high, low):
             found[task] = low, high
     return found
@@ -46,9 +46,10 @@ def reach_levels(series: Sequence[Series]) -> dict[str, float]:
     }
 
 
-def standings(series: Sequence[Series]) -> dict[str, Standing]:
+def compare(series: Sequence[Series]) -> dict[str, Comparison]:
     """Each row beside the first, if any other has its steps and its form of a task."""
-    labels, scale = row_labels(series), scales(series)
+    labels = row_labels(series)
+    scale = scales(series)
     first = {s.task: s for s in series if s.label == labels[0]}
     comparable = [
         s
@@ -59,13 +60,12 @@ def standings(series: Sequence[Series]) -> dict[str, Standing]:
     found = {}
     for label in row_labels(comparable):
         row = [s for s in comparable if s.label == label]
-        returns = {s.task: s.final_returns() for s in row}
-        score = beaten = None
+        iqm = improvement = None
         if len(row) == len(first) and first.keys() <= scale.keys():
-            scores = [(returns[task] - scale[task][0]) / np.ptp(scale[task]) for task in first]
-            score = stratified_bootstrap(interquartile_mean, scores)
-        if label != labels[0]:
-            firsts = [first[task].final_returns() for task in returns]
-            beaten = stratified_bootstrap(probability_of_improvement, firsts, [*returns.values()])
-        found[label] = Standing(row, score, beaten)
+            scores = [(s.final_returns() - scale[s.task][0]) / np.ptp(scale[s.task]) for s in row]
+            iqm = bootstrap(interquartile_mean, *scores)
+        samples = [each.final_returns() for s in row for each in (first[s.task], s)]
+        if label != labels[0] and min(map(len, samples)) > 1:
+            improvement = bootstrap(probability_of_improvement, *samples)
+        found[label] = Comparison(row, iqm, improvement)
     return found if len(found) > 1 else {}

@@ -11,7 +11,7 @@ from shsodm_garage.report.data.curve import Curve, Settings, grouped
 from shsodm_garage.settings.config import CONFIGS
 from shsodm_garage.settings.resolve import resolve
 
-MAX_KEYS = 2  # Where more settings vary, a label names only its departures from the preset.
+MAX_KEYS = 2  # Where more settings vary, a label names only as many as tell its row apart.
 # From the root of a POSIX, Windows or home path to its last separator. A closing quote ends it.
 FOLDERS = re.compile(
     r"""(?<![^\s'"=:,(\[])(?:(?:[A-Za-z]:|~\w*)[/\\]|/(?=\S)|\\\\)(?:(?:[^'"]|\b'\b)*[/\\]\b)?"""
@@ -37,10 +37,18 @@ def setting_text(key: str, value: object) -> str:
     return without_folders(value)
 
 
-def departures(curve: Curve) -> list[str]:
+def assignments(curve: Curve, keys: Iterable[str]) -> list[str]:
+    """Those of these settings that the run has, as KEY=VALUE."""
+    shown = set(keys)
+    return [f"{key}={setting_text(key, x)}" for key, x in curve.settings.items() if key in shown]
+
+
+def departures(curve: Curve) -> set[str]:
     """The keys at which a run differs from today's preset: all of them, if that is gone."""
-    preset = _preset(curve.group, curve.task, curve.method) if curve.config else {}
-    return [key for key, value in curve.options.items() if value != preset.get(key, ...)]
+    # A researcher's rule stands where SHSODM's does. To resolve its own name would import it.
+    algo = curve.method if curve.method in CONFIGS else "shsodm"
+    preset = _preset(curve.group, curve.task, algo) if curve.is_ours else {}
+    return {key for key, value in curve.options.items() if value != preset.get(key, ...)} - {"algo"}
 
 
 @cache
@@ -51,14 +59,12 @@ def _preset(preset: str, env: str, algo: str) -> Settings:
         return {}
 
 
-def differences(settings: Iterable[Settings | None]) -> dict[str, list[str]]:
-    """The keys at which the known settings differ, with each one's value as JSON."""
+def differences(settings: Iterable[Settings | None]) -> set[str]:
+    """The keys at which the known settings differ."""
     known = list(filter(None, settings))
-    keys = dict.fromkeys(key for each in known for key in each)
     # task.wrappers names a wrapper that some lack, so its task.WRAPPER.ATTRIBUTE would say no more.
-    kept = [key for key in keys if key.count(".") < 2 or all(key in each for each in known)]
-    values = {key: [canonical(each.get(key)) for each in known] for key in kept}
-    return {key: found for key, found in values.items() if len(set(found)) > 1}
+    keys = {k for each in known for k in each if k.count(".") < 2 or all(k in x for x in known)}
+    return {key for key in keys if len({canonical(each.get(key)) for each in known}) > 1}
 
 
 def canonical(value: object) -> str:
@@ -68,51 +74,67 @@ def canonical(value: object) -> str:
 
 def name_rows(curves: Sequence[Curve]) -> list[str]:
     """A label for each of `curves`, which stand for one series each. On a task, none repeats."""
-    families = grouped(curves, lambda curve: (_method(curve), curve.is_timing))
-    places = grouped(curves, lambda curve: (curve.task, curve.is_timing))
-    varied = {key: _telling_keys(family) for key, family in families.items()}
-    forms = {key: differences(c.task_options for c in here) for key, here in places.items()}
+    names = [_name(curve, curves) for curve in curves]
+    families = grouped(zip(names, curves, strict=True), lambda pair: pair[0])
+    telling = {name: _telling_keys([c for _, c in pairs]) for name, pairs in families.items()}
     labels = []
-    seen: Counter[tuple[object, ...]] = Counter()
-    for curve in curves:
-        key = _method(curve), curve.is_timing
-        shown, is_named = set(varied[key]), bool(curve.row and curve.row[1])
-        if len(shown - {"steps"}) > MAX_KEYS:
-            shown &= {"steps", *departures(curve)}
+    seen: Counter[tuple[str, ...]] = Counter()
+    for name, curve in zip(names, curves, strict=True):
+        beside = [other for other in curves if other.task == curve.task]
+        shown = differences(other.task_options for other in beside)
+        if len({other.group for other in beside if other.is_ours}) == 1:
+            shown &= departures(curve)
+        is_named = curve.row and curve.row[1]
         if curve.is_control and not is_named:  # Even alone, it must not pass for the method.
             shown.add("hessian")
-        # Rows on the task's usual form keep their labels, which join them to their other tasks.
-        for name, values in forms[curve.task, curve.is_timing].items():
-            if 2 * values.count(canonical(curve.options.get(name))) <= len(values):
-                shown.add(name)
-        parts = [f"{k}={setting_text(k, v)}" for k, v in curve.settings.items() if k in shown]
-        if len({other.group for other in families[key]}) > 1:
-            parts.insert(0, f"preset={curve.group}" if curve.config else curve.group)
-        if curve.edits and not (is_named and all(other.edits for other in families[key])):
+        if curve.is_timing:  # Nor must a run that was timed with other settings.
+            shown |= departures(curve) - {"batch_size"}
+        parts = assignments(curve, shown | telling[name])
+        if len({other.group for _, other in families[name]}) > 1:
+            parts.insert(0, f"preset={curve.group}" if curve.is_ours else curve.group)
+        if curve.edits and not (is_named and all(other.edits for _, other in families[name])):
             parts.append("edited")
-        seen[place := (key, curve.task, *parts)] += 1
+        seen[place := (name, curve.task, *parts)] += 1
         if seen[place] > 1:
             parts.append(f"variant {seen[place]}")
-        labels.append(key[0] + (f" ({', '.join(parts)})" if parts else ""))
+        labels.append(name + (f" ({', '.join(parts)})" if parts else ""))
     return labels
 
 
 def _telling_keys(family: list[Curve]) -> set[str]:
-    """The tables give each row's steps, so a label needs them only if nothing else differs."""
+    """The settings that tell one method's rows apart, where they share a task and a preset."""
     alike = grouped(family, lambda curve: (curve.group, curve.task)).values()
-    keys = {key for curves in alike for key in differences(c.settings for c in curves)}
-    keys = {key for key in keys if not key.startswith("task.")}  # Some runs may not record them.
-    others = {canonical([curve.settings | {"steps": 0}, curve.edits]) for curve in family}
-    return keys - {"steps"} if len(others) == len(family) else keys
+    varied = {key for curves in alike for key in differences(c.settings for c in curves)}
+    # The tables give each row's steps, and some runs may not record a factory's attributes.
+    keys = {key for key in varied if key != "steps" and not key.startswith("task.")}
+    keys = keys if len(keys) <= MAX_KEYS else set()
+
+    def rows(more: str) -> int:
+        places = [(c.group, c.task, c.edits, *assignments(c, {*keys, more})) for c in family]
+        return len(set(places))
+
+    # A greedy cover. In a tie, a setting goes before the steps.
+    while rows(best := max([*sorted(varied - {"steps"}), "steps"], key=rows)) > rows(""):
+        keys.add(best)
+    return keys
 
 
-def marked(name: str, curve: Curve) -> str:
-    """The name with the curve's kind of return, if that is not the report's."""
-    return f"{name}, {curve.measure.value}" if curve.is_substitute else name
+def _name(curve: Curve, everyone: Sequence[Curve]) -> str:
+    name = short_name(curve.method)
+    if not curve.is_ours:
+        name = (
+            f"{curve.method.upper()}, outside" if curve.method.lower() in CONFIGS else curve.method
+        )
+    elif curve.method in CONFIGS:
+        name = name.upper()
+    elif name.lower() in CONFIGS or any(
+        other.method != curve.method and short_name(other.method) == name for other in everyone
+    ):
+        name = curve.method
+    name = (curve.row and curve.row[1]) or name
+    return f"{name}, {curve.measure}" if curve.is_substitute else name
 
 
-def _method(curve: Curve) -> str:
-    name = curve.method.upper() if curve.config else curve.method
-    if not curve.config and name.lower() in CONFIGS:
-        name = f"{name.upper()}, outside"
-    return marked(curve.row[1] if curve.row and curve.row[1] else name, curve)
+def short_name(method: str) -> str:
+    """Without the module of a researcher's `module:Name`."""
+    return method.rpartition(":")[2]

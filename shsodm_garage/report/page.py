@@ -1,10 +1,12 @@
 """Make a report's files, and one self-contained page that holds them all."""
 
+import hashlib
 import io
+import os
 import re
 import warnings
 from base64 import b64encode
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import jinja2
@@ -12,15 +14,14 @@ import matplotlib
 
 from shsodm_garage.errors import UserError, unknown
 from shsodm_garage.report import figures, tables
-from shsodm_garage.report.contents import Contents, Picture
-from shsodm_garage.report.formats import markdown_text, to_csv, to_markdown
-from shsodm_garage.report.latex import to_latex
-from shsodm_garage.report.output import replace_report
+from shsodm_garage.report.formats import markdown_text, to_csv, to_latex, to_markdown
 from shsodm_garage.report.pooling import PUBLISHED_ROWS, load_series
-from shsodm_garage.report.sections import sections
+from shsodm_garage.report.sections import Picture, Section, by_section
 from shsodm_garage.report.series import common_clock, having, tasks
+from shsodm_garage.store.folder import write_atomically
 
 TEMPLATE = Path(__file__).with_name("page.html")
+RECORD = ".report.sha256"
 
 
 def write_report(
@@ -41,21 +42,22 @@ def write_report(
         root: One folder or several. A file of another library's may stand for one.
         out: The folder to write to. Only an earlier report's own files are replaced there.
         x: The curves' axis, "steps" or "time".
-        y: The return to show, "training" or "deterministic".
+        y: The "training" or the "deterministic" return, or any column of progress.csv.
         rows: The rows to show, in order, each as "METHOD KEY=VALUE … as NAME".
         envs: The tasks to show.
         budget: The steps to cut every run to, or "shortest".
         reach: The returns to count the steps to, each as RETURN or "TASK=RETURN".
-        curves: Other libraries' runs, each as a task, a name, and files or folders.
+        curves: Other libraries' runs, each as a task, a name, and a file or a folder for each seed.
     """
     if x not in ("steps", "time"):
         raise unknown("axis", x, ("steps", "time"))
     found, left_out = load_series(root, y=y, rows=rows, envs=envs, budget=budget, curves=curves)
     if x == "time" and not having(found, common_clock(found)):
         raise UserError("--x time needs the column Time/Epoch, which none of these runs has")
-    levels, published = _levels(reach, tasks(found)), not rows or PUBLISHED_ROWS in rows
+    levels = _levels(reach, tasks(found))
+    published = not rows or PUBLISHED_ROWS in rows
     with matplotlib.rc_context(figures.STYLE | {"text.parse_math": False}):  # A $ is a $.
-        parts = [Contents(section, x, levels, published) for section in sections(found)]
+        parts = [Section(*each, x, levels, published) for each in by_section(found).items()]
         files = {
             f"{picture.name}.{kind}": _rendered(picture, kind)
             for part in parts
@@ -72,7 +74,7 @@ def write_report(
     for part in parts:
         markdown += [f"## {markdown_text(part.title)}\n"] if len(parts) > 1 else []
         markdown += [*map(to_markdown, part.tables), _bullets(part.notes)]
-    scored = {id(s.curves): s for part in parts for s in part.scored}  # A guest may be in several.
+    scored = {id(s.curves): s for part in parts for s in part.scored}  # Some are in several.
     page = jinja2.Template(TEMPLATE.read_text("utf-8"), autoescape=True, trim_blocks=True)
     texts = {
         "index.html": [page.render(sections=parts, summary=summary, files=files, base64=b64encode)],
@@ -110,3 +112,31 @@ def _rendered(picture: Picture, kind: str) -> bytes:
     with warnings.catch_warnings(action="ignore"):  # A note tells of missing characters.
         picture.figure.savefig(content := io.BytesIO(), format=kind, metadata={omitted: None})
     return content.getvalue()
+
+
+def replace_report(out: Path, files: Mapping[str, bytes]) -> None:
+    """Write `files` in place of the last report's. Raises UserError first if one is in the way."""
+    if out.is_file():
+        raise UserError(f"{out} is a file, not a folder")
+    out.mkdir(parents=True, exist_ok=True)
+    record = out / RECORD
+    lines = record.read_text("utf-8", "replace").splitlines() if record.exists() else []
+    listed = {line.partition("  ")[2] for line in lines}.intersection(os.listdir(out))
+    ours = {name for name in listed if _checksum(name, (out / name).read_bytes()) in lines}
+    # The file system is asked, since some take Table.tex for table.tex.
+    if foreign := sorted(name for name in files.keys() - ours if os.path.lexists(out / name)):
+        raise UserError(
+            f"{out} holds files that no report wrote, or that were edited since: "
+            f"{', '.join(foreign)}. Move them, or choose another --out"
+        )
+    new = [*map(_checksum, files, files.values())]
+    write_atomically(record, "\n".join(lines + new).encode())  # Either may outlast a crash.
+    for name in ours - files.keys():  # An earlier figure may show runs that are gone.
+        (out / name).unlink()
+    for name, content in files.items():
+        write_atomically(out / name, content)
+    write_atomically(record, "\n".join(new).encode())
+
+
+def _checksum(name: str, content: bytes) -> str:
+    return f"{hashlib.sha256(content).hexdigest()}  {name}"

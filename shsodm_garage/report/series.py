@@ -1,27 +1,27 @@
-"""A series is the runs that differ in their seed alone. It gives their returns as arrays."""
+"""A series is the runs that differ in their seed alone. It gives their values as arrays."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
-from shsodm_garage.report.data.curve import Axis, Curve, Measure
+from shsodm_garage.report.data.curve import Axis, Curve
 from shsodm_garage.report.labels import departures, name_rows
-from shsodm_garage.report.statistics import binned, merged
+from shsodm_garage.report.statistics import binned, mean, merged
 from shsodm_garage.settings.config import CONFIGS
 from shsodm_garage.settings.resolve import PAPER_ENVS
 
 FINAL_SHARE = 0.1
-BINS = 50
+POINTS = 50
 
 
 @dataclass(frozen=True)
 class Series:
-    """One cell of a table, and one line in a figure."""
+    """One cell of a table, and one line in a figure. Its curves all end at the same step."""
 
     curves: list[Curve]
-    label: str
+    label: str = ""
 
     @property
     def first(self) -> Curve:
@@ -35,64 +35,68 @@ class Series:
 
     @property
     def end(self) -> int:
-        """The steps that every run has reached."""
-        return min(curve.end for curve in self.curves)
+        """Its steps."""
+        return self.first.end
 
     @property
     def seeds(self) -> str:
         """Another library's file may not say which seed it had."""
         return " ".join("?" if curve.seed is None else str(curve.seed) for curve in self.curves)
 
-    @property
-    def update_batch(self) -> int:
-        """The states behind one policy update."""
-        config = self.first.config
-        return getattr(config, "step_states", config.batch_size) if config else 0
-
     def max_returns(self) -> np.ndarray:
-        """Each run's return at the highest point of the mean curve."""
-        curves = [(curve.steps, curve.returns) for curve in self.curves]
-        config = self.first.config
-        if config and config.algo.startswith("vr-") and self.first.measure is Measure.TRAINING:
+        """Each run's value at the highest point of the mean curve."""
+        curves = [(curve.steps, curve.values) for curve in self.curves]
+        if self.first.is_batch_mean and self.first.method.startswith("vr-"):
             # Its short epochs are noisier than other methods', and would peak higher by chance.
-            curves = [merged(*curve, config.batch_size) for curve in curves]
-        ends = np.unique(np.minimum(np.concatenate([steps for steps, _ in curves]), self.end))
-        values = np.array([returns[np.searchsorted(steps, ends)] for steps, returns in curves])
+            curves = [merged(*c, cast(int, self.first.options["batch_size"])) for c in curves]
+        x = np.unique(np.concatenate([steps for steps, _ in curves]))
+        x = x[x >= self.span()[0]]
+        values = np.transpose(
+            [
+                np.interp(x, *c) if self.first.is_evaluation else c[1][c[0].searchsorted(x)]
+                for c in curves
+            ]
+        )
         # Every resample keeps this point. Left to find its own, each would peak above the mean.
-        return values[:, values.mean(0).argmax()]
+        return values[mean(values).argmax()]
 
     def final_returns(self) -> np.ndarray:
         """Each run's mean over the last tenth of the steps."""
-        return self.binned(np.array([1 - FINAL_SHARE, 1]) * self.end)[:, 0]
+        return self.binned(np.array([1 - FINAL_SHARE, 1]) * self.end)[0]
+
+    def means(self) -> np.ndarray:
+        """Each run's mean over all the steps that they were measured on."""
+        return self.profile()[1].mean(0)
 
     def binned(self, edges: np.ndarray, axis: Axis = "steps") -> np.ndarray:
-        """The returns between `edges` on the axis: (seeds, bins)."""
-        return np.array([binned(c.axes[axis], c.returns, edges) for c in self.curves])
+        """The values between `edges` on the axis: (bins, seeds)."""
+        return np.transpose([binned(c.axes[axis], c.values, edges) for c in self.curves])
 
     def profile(self, axis: Axis = "steps") -> tuple[np.ndarray, np.ndarray]:
-        """The places of equal bins that every run covers, and the returns in them."""
-        epochs = min(int(np.searchsorted(curve.steps, self.end)) + 1 for curve in self.curves)
-        edges = np.linspace(0, self.length(axis), min(BINS, epochs) + 1)
-        # An evaluation is made at the end of the steps that it stands for.
-        delay = edges[-1] / epochs / 2 if self.first.measure is Measure.DETERMINISTIC else 0
-        return (edges[1:] + edges[:-1]) / 2 + delay, self.binned(edges, axis)
+        """Evenly spaced places that every run covers, and the values there: (points, seeds)."""
+        count = min(POINTS, *(len(curve.steps) for curve in self.curves))
+        start, end = self.span(axis)
+        if self.first.is_evaluation:
+            x = np.linspace(end, min(start, end), count)[::-1]
+            return x, np.transpose([np.interp(x, c.axes[axis], c.values) for c in self.curves])
+        edges = np.linspace(start, end, count + 1)
+        return (edges[1:] + edges[:-1]) / 2, self.binned(edges, axis)
 
-    def length(self, axis: Axis = "steps") -> float:
-        """Its steps, or the seconds that its quickest run took for them."""
-        return min(np.interp(self.end, [0, *c.steps], [0, *c.axes[axis]]) for c in self.curves)
+    def span(self, axis: Axis = "steps") -> tuple[float, float]:
+        """The stretch of the axis that every run covers."""
+        starts = [np.interp(c.start, [0, *c.steps], [0, *c.axes[axis]]) for c in self.curves]
+        return max(starts), min(curve.axes[axis][-1] for curve in self.curves)
 
-    def update_cost(self) -> tuple[float, float]:
+    def update_cost(self) -> np.ndarray:
         """Seconds and Hessian-vector products for one policy update. NaN where none is logged."""
-        costs = [c.costs[: np.searchsorted(c.costs[:, 0], c.end) + 1, 1:] for c in self.curves]
-        seconds, products = np.ma.masked_invalid(np.concatenate(costs)).mean(0).filled(math.nan)
-        return seconds, products
+        return np.ma.masked_invalid([curve.cost for curve in self.curves]).mean(0).filled(np.nan)
 
 
 def relabelled(everyone: Sequence[Series]) -> list[Series]:
     """The series in display order, with labels that tell just these apart."""
-    labels = name_rows([series.first for series in everyone])
-    named = [Series(s.curves, label) for s, label in zip(everyone, labels, strict=True)]
-    envs, rows = tasks(named), row_labels(named)
+    named = list(map(Series, [s.curves for s in everyone], name_rows([s.first for s in everyone])))
+    envs = tasks(named)
+    rows = row_labels(named)
     return sorted(named, key=lambda s: (envs.index(s.task), rows.index(s.label)))
 
 
@@ -105,11 +109,11 @@ def tasks(series: Sequence[Series]) -> list[str]:
 def row_labels(series: Sequence[Series]) -> list[str]:
     """In the order that the user chose, or else by method, with the preset's own settings first."""
 
-    def order(s: Series) -> tuple[int, int, tuple[bool, ...], int, str]:
+    def order(s: Series) -> tuple[object, ...]:
         curve = s.first
-        method = list(CONFIGS).index(curve.method) if curve.config else len(CONFIGS)
+        method = not curve.is_ours, [*CONFIGS, curve.method].index(curve.method)
         distance = bool(curve.edits), curve.is_control, bool(departures(curve))
-        return curve.row[0] if curve.row else 0, method, distance, -curve.budget, s.label
+        return curve.row, method, distance, -curve.budget, s.label
 
     return list(dict.fromkeys(s.label for s in sorted(series, key=order)))
 
@@ -126,8 +130,8 @@ def having(series: Sequence[Series], axis: Axis) -> list[Series]:
     return [s for s in kept if s.curves]
 
 
-def shown_return(series: Sequence[Series]) -> str:
-    """The kind of return of every row whose label names no other."""
+def shown_measure(series: Sequence[Series]) -> str:
+    """The kind of return, or the column, of every row whose label names no other."""
     kinds = {s.first.measure for s in series if not s.first.is_substitute}
     kinds = kinds or {s.first.measure for s in series}
-    return kinds.pop().value if len(kinds) == 1 else "the return that each row names"
+    return kinds.pop() if len(kinds) == 1 else "the return that each row names"

@@ -1,8 +1,7 @@
 import pytest
 
 from shsodm_garage.errors import UserError
-from shsodm_garage.report.output import RECORD, replace_report
-from shsodm_garage.report.page import TEMPLATE
+from shsodm_garage.report.page import RECORD, replace_report
 from tests.report.runs import write_file
 
 FIRST = {"index.html": b"1", "table.tex": b"1", "curves-a.png": b"1", "curves-b.png": b"1"}
@@ -30,13 +29,3 @@ def test_a_file_in_the_way_stops_it_before_anything_is_written(tmp_path, has_rep
     with pytest.raises(UserError, match=r"table\.tex\. Move them"):
         replace_report(tmp_path, SECOND)
     assert contents(tmp_path) == before
-
-
-def test_a_report_without_a_record_is_kept_aside(tmp_path):
-    write_file(tmp_path / "index.html", TEMPLATE.read_text())
-    for name in ("table.tex", "ppo-baseline.png"):
-        write_file(tmp_path / name, "old")
-    replace_report(tmp_path, SECOND)
-    assert contents(tmp_path) == SECOND | {"ppo-baseline.png": b"old"}
-    (kept,) = tmp_path.glob("earlier-report-*")
-    assert contents(kept) == {"index.html": TEMPLATE.read_bytes(), "table.tex": b"old"}

@@ -21,7 +21,7 @@ def only_curve(root, **options):
     (series,), notes = load_series(root, **options)
     (curve,) = series.curves
     assert notes == []
-    return list(curve.steps), list(curve.returns), list(curve.axes["seconds"])
+    return list(curve.steps), list(curve.values), list(curve.axes["seconds"])
 
 
 @pytest.mark.parametrize(
@@ -47,18 +47,74 @@ def test_the_copies_of_one_vector_run_are_joined_in_time(tmp_path, name):
     assert summary(tmp_path) == [("a2c", "?", 1000)]
 
 
-def test_monitors_that_ran_in_turn_are_separate_runs(tmp_path):
-    write_file(tmp_path / "ppo/0.monitor.csv", monitor([(1, 100, 9)]))
-    write_file(tmp_path / "ppo/1.monitor.csv", monitor([(2, 100, 9)], started=2000))
-    assert summary([], curves=[["Hopper-v4", "ppo", tmp_path]]) == [("PPO, outside", "? ?", 100)]
+def test_each_path_is_one_seed_whatever_its_clocks_and_returns(tmp_path):
+    files = [write_file(tmp_path / f"{i}.monitor.csv", monitor([(1, 100, 9)])) for i in (0, 1)]
+    assert summary([], curves=[["Hopper-v4", "ppo", *files]]) == [("PPO, outside", "? ?", 100)]
+    files[1].write_text(monitor([(1, 100, 9)], started=9000))
+    assert summary([], curves=[["Hopper-v4", "ppo", tmp_path]]) == [("PPO, outside", "?", 200)]
 
 
-def test_monitors_of_the_same_time_are_not_joined_on_a_guess(tmp_path):
-    for i, name in enumerate(["a/train", "a/eval", "b/seed0", "b/seed1"]):
-        write_file(tmp_path / f"{name}.monitor.csv", monitor([(i, 100, 9)]))
-    with pytest.raises(UserError, match="may or may not be one run"):
-        load_series([], curves=[["Hopper-v4", "SAC", tmp_path / "a"]])
-    assert summary([], curves=[["Hopper-v4", "SAC", tmp_path / "b"]]) == [("SAC", "0 1", 100)]
+@pytest.mark.parametrize(
+    ("names", "message"),
+    [
+        (["train.monitor.csv", "eval.monitor.csv"], "must be one seed"),
+        (["seed0.monitor.csv", "seed1.monitor.csv"], "must be one seed"),
+        (["a.csv", "b.csv"], "must be one seed"),
+        (["seed0/monitor.csv", "seed1/monitor.csv"], "no log directly in it"),
+    ],
+)
+def test_a_path_with_several_runs_is_refused(tmp_path, names, message):
+    for name in names:
+        write_file(tmp_path / name, monitor([(1, 100, 9)]) if "monitor" in name else PLAIN)
+    with pytest.raises(UserError, match=message):
+        load_series([], curves=[["Hopper-v4", "SAC", tmp_path]])
+
+
+@pytest.mark.parametrize("is_named", [False, True])
+@pytest.mark.parametrize(
+    ("log", "others"),
+    [
+        (".monitor.csv", {}),
+        ("monitor.csv", {"config.yaml": "gamma: 0.98"}),
+        ("monitor.csv", {"config.yaml": "env: Hopper-v4", "../config.yaml": "["}),
+        ("monitor.csv", {"actions.csv": "a,b\n1,2\n", "._monitor.csv": "\0"}),
+    ],
+)
+def test_a_seed_is_found_whatever_lies_beside_it(tmp_path, log, others, is_named):
+    seeds = [tmp_path / f"Hopper-v4/SAC/seed{i}" for i in (0, 1)]
+    write_file(seeds[0] / "monitor.csv", monitor([(1, 100, 9)]))
+    for name, text in {log: monitor([(5, 100, 9)]), **others}.items():
+        write_file(seeds[1] / name, text)
+    options = {"curves": [["Hopper-v4", "SAC", *seeds]]} if is_named else {}
+    assert finals([] if is_named else tmp_path, **options) == {"SAC": [1, 5]}
+
+
+def test_an_evaluations_monitor_is_no_training_run(tmp_path):
+    write_file(tmp_path / "sac/monitor.csv", monitor([(1, 100, 1), (3, 100, 2)]))
+    write_file(tmp_path / "sac/eval/monitor.csv", monitor([(9, 5, 1), (7, 5, 2)]))
+    np.savez(tmp_path / "sac/eval/evaluations.npz", timesteps=[200], results=[[9, 7]])
+    assert finals(tmp_path) == {"sac": [3]}
+    assert "sac/eval" in load_series(tmp_path)[1][0]
+    (series,), _ = load_series([], curves=[["Hopper-v4", "SAC", tmp_path / "sac"]])
+    assert (series.end, *series.final_returns()) == (200, 3)
+    assert "not read: eval/evaluations.npz" in " ".join(notes_on([series]))
+    alone = [["Hopper-v4", "SAC", tmp_path / "sac/eval"]]
+    assert finals([], curves=alone) == {"SAC, deterministic return": [8]}
+
+
+@pytest.mark.parametrize(
+    ("column", "training", "deterministic"),
+    [
+        ("Policy/KL", {"A": [7]}, {"A, training return": [7]}),
+        ("Average/TrainAverageReturn", {"A": [2]}, {"A": [7]}),
+        ("QFunction/AverageQ", *[{"A, unknown kind of return": [7]}] * 2),
+    ],
+)
+def test_what_garage_logs_as_its_evaluation(tmp_path, column, training, deterministic):
+    text = f"TotalEnvSteps,Evaluation/AverageReturn,{column}\n100,5,1\n200,7,2\n"
+    curves = [["Hopper-v4", "A", write_file(tmp_path / "progress.csv", text)]]
+    assert finals([], curves=curves) == training
+    assert finals([], curves=curves, y="deterministic") == deterministic
 
 
 @pytest.mark.parametrize("restart", ["", monitor([], started=5000)])
@@ -123,7 +179,7 @@ def test_a_monitor_of_another_task_is_refused(tmp_path):
     write_file(tmp_path / "Hopper-v4/SAC/seed0/monitor.csv", monitor([(1, 9, 9)], task="Ant-v4"))
     assert "a monitor of Ant-v4, not of Hopper-v4" in load_series(tmp_path)[1][0]
     with pytest.raises(UserError, match="a monitor of Ant-v4, not of Walker2d-v4"):
-        load_series([], curves=[["Walker2d-v4", "SAC", tmp_path]])
+        load_series([], curves=[["Walker2d-v4", "SAC", tmp_path / "Hopper-v4/SAC/seed0"]])
 
 
 def test_a_changed_task_beside_another_librarys_run_is_noted(tmp_path):
@@ -146,10 +202,10 @@ def test_an_unrelated_file_is_not_read_whole(tmp_path):
     load_series(tmp_path)
     (tmp_path / "data.csv").write_bytes(b"a,b,c\n" + b"1.25,2.5,3\n" * 500_000)
     tracemalloc.start()
-    (note,) = load_series(tmp_path)[1]
+    notes = load_series(tmp_path)[1]
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert "no header" in note
+    assert notes == []
     assert peak < 2e6
 
 
@@ -159,14 +215,17 @@ def test_one_lucky_episode_is_not_the_maximum(tmp_path):
     assert load_series(tmp_path)[0][0].max_returns().mean() == 100
 
 
-def test_logs_that_end_near_a_budget_share_it_and_others_do_not(tmp_path):
-    for seed, end in enumerate([99_300, 100_352, 60_000]):
-        write_file(tmp_path / f"Ant-v4/SAC/seed{seed}.csv", f"steps,return\n10,0\n{end},7\n")
-    assert summary(tmp_path) == [
-        ("SAC (steps=100k)", "0 1", 100_000),
-        ("SAC (steps=60k)", "2", 60_000),
-    ]
-    assert load_series(tmp_path)[0][0].final_returns().mean() == pytest.approx(7)
+def test_a_row_has_the_steps_that_all_its_seeds_reached(tmp_path):
+    for seed, end in enumerate([99_300, 100_352]):
+        write_file(tmp_path / f"Ant-v4/SAC/seed{seed}.csv", f"steps,return\n10,7\n{end},7\n")
+    assert summary(tmp_path) == [("SAC", "0 1", 99_300)]
+    assert "it ends at 99,300 of 100,352 steps" in next(notes_on(load_series(tmp_path)[0]))
+
+
+def test_a_method_in_two_trees_is_not_pooled(tmp_path):
+    for seed, tree in enumerate(["new", "old"]):
+        write_file(tmp_path / f"{tree}/Ant-v4/SAC/seed{seed}.csv", PLAIN)
+    assert summary(tmp_path) == [("SAC (new)", "0", 1000), ("SAC (old)", "1", 1000)]
 
 
 @pytest.mark.parametrize(
@@ -188,7 +247,7 @@ def test_a_file_that_names_no_task(tmp_path):
     assert "--curve TASK NAME" in load_series(tmp_path)[1][0]
     assert summary([tmp_path / "runs", file]) == [("SHSODM", "0", 100), ("td3", "7 8", 100)]
     series, notes = load_series(tmp_path, curves=[["Ant-v4", "Theirs", file]])
-    assert (series[1].task, series[1].label, notes) == ("Ant-v4", "Theirs", [])
+    assert (series[0].task, series[0].label, notes) == ("Ant-v4", "Theirs", [])
 
 
 @pytest.mark.parametrize(

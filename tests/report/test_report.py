@@ -3,12 +3,13 @@ import re
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 from matplotlib.text import Text
 
 from shsodm_garage.cli import main
 from shsodm_garage.errors import UserError
-from shsodm_garage.report import figures, page, write_report
+from shsodm_garage.report import committed, figures, page, write_report
 from shsodm_garage.report.pooling import load_series
 from shsodm_garage.report.styles import COLOURS, line_styles
 from shsodm_garage.store.folder import RunFolder
@@ -40,36 +41,75 @@ def test_files_with_missing_cells_and_a_single_seed(tmp_path, drawn):
     text = write_report(tmp_path, tmp_path / "report")
     assert write_report(tmp_path, tmp_path / "report") == text  # Its own table.csv is no curve.
     text = re.sub(" +", " ", text)
-    assert "| SHSODM | 40 ± 14 (n=2, 200) | – |" in text
-    assert "| SHSODM, published (-v2) | 1856 ± 74 (n=5, 10M) | – |" in text
-    assert "| TRPO | – | 77 (n=1, 100) |" in text
+    assert "| SHSODM | 40 ± 14 (n=2, 200) | – | step, 500 |" in text
+    assert "| SHSODM, published (-v2) | 1856 ± 74 (n=5, 10M) | – | trajectory, unstated |" in text
+    assert "| TRPO | – | 77 (n=1, 100) | none, the task’s own |" in text
     assert "9999" not in text
     assert "500.0" in (tmp_path / "report/direction-time.md").read_text()
     assert "a; b" in (tmp_path / "report/runs.md").read_text()
     text = (tmp_path / "report/index.html").read_text()
     assert re.findall(r'src="(.{5})[^>]*><figcaption>\w', text) == ["data:"] * 3
-    assert list(drawn) == ["curves-paper", "ppo-paper", "direction-time-paper"]
+    assert list(drawn) == ["curves-paper", "committed-paper", "direction-time-paper"]
 
 
-def test_a_crowded_figure_keeps_each_method_and_the_rows_with_most_tasks(tmp_path, drawn):
+def test_above_nine_rows_the_tables_are_whole_and_a_figure_needs_rows(tmp_path, drawn):
     for i in range(1, 11):
-        write_run(tmp_path / f"search/{i}", [0, 10 + i], radius=i)
-    for env in ("Hopper-v4", "Ant-v4"):
-        write_run(tmp_path / env, [0, 5], env=env)
-    write_run(tmp_path / "trpo", [0, 1], algo="trpo")
-    write_report(tmp_path, tmp_path / "report")
-    best = ["SHSODM (radius=0.08)", "TRPO", *(f"SHSODM (radius={i}.0)" for i in range(4, 11))]
-    assert {text.get_text() for text in drawn["curves-paper"].legends[0].texts} == set(best)
-    costs = drawn["direction-time-paper"].axes[0]
-    assert {text.get_text() for text in costs.get_yticklabels()} == set(best)
+        write_run(tmp_path / f"{i}", [0, 10 + i], radius=i)
+    text = write_report(tmp_path, tmp_path / "report")
+    assert all(f"{10 + i} (n=1, 200)" in text for i in range(1, 11))
+    assert ("--rows" in text, drawn) == (True, {})
+    write_report(tmp_path, tmp_path / "report", rows=["shsodm"])
+    assert len(drawn["curves-rows"].axes[0].lines) == 10
 
 
-def test_the_page_shows_no_figure_twice(tmp_path, drawn):
-    for algo in ("shsodm", "trpo", "ppo"):
-        write_run(tmp_path / algo, [1, 2], algo=algo)
+def test_a_method_that_was_timed_with_other_settings_is_labelled_apart(tmp_path, drawn):
+    write_run(tmp_path / "a", [1, 2], algo="scrn")
+    write_run(tmp_path / "b", [1], algo="scrn", purpose="timing", batch_size=1000, rho=1000)
+    assert "| SCRN  " in write_report(tmp_path, tmp_path / "report")
+    label = "SCRN (purpose=timing, rho=1000.0)"
+    assert [x.get_text() for x in drawn["direction-time-paper"].axes[0].get_yticklabels()] == [
+        label
+    ]
+    assert label in (tmp_path / "report/direction-time.md").read_text()
+
+
+def test_the_published_figures_stand_beside_seeds_0_to_4_and_then_come_all(tmp_path, drawn):
+    for seed, value in enumerate([10, 20, 30, 40, 50, 60, 70, 920]):
+        write_run(tmp_path / str(seed), [0, value], seed=seed)
+    text = re.sub(" +", " ", write_report(tmp_path, tmp_path / "report"))
+    assert "| SHSODM | 30 ± 16 (n=5, 200) |" in text
+    assert re.search(r"\| 8 \| 200 \| 150 \(.*?\) \| 45 \(", text)
+    assert "(n=8, 200)" in write_report(tmp_path, tmp_path / "report", rows=["shsodm"])
+
+
+def test_a_column_has_tables_and_a_figure_of_its_own(tmp_path, drawn, capsys):
+    for algo, values in {"shsodm": [0.01, 0.05, 0.03], "trpo": [0.002] * 3}.items():
+        write_run(tmp_path / algo, [1, 2, 3], log={"Step/KL": values}, algo=algo)
+    assert main(["report", str(tmp_path), "--y", "step/kl"]) == 0
+    text = re.sub(" +", " ", capsys.readouterr().out)
+    assert "| SHSODM | 0.03 (n=1, 300) |\n| TRPO | 0.002 (n=1, 300) |" in text
+    assert "| SHSODM | 1 | 300 | 0.05 | 0.05 | 0.03 |" in text
+    assert not re.search("return|published|reaches", text)
+    (axes,) = drawn["curves-paper"].axes
+    assert axes.get_ylabel() == "Step/KL"
+    assert axes.lines[0].get_ydata() == pytest.approx([0.01, 0.05, 0.03])
+    assert "reaches" in write_report(tmp_path, tmp_path / "report", y="Step/KL", reach=[0.02])
+
+
+def test_runs_with_the_committed_settings_are_drawn_over_their_range(tmp_path, drawn):
+    cheetah = {"env": "HalfCheetah-v4", "ends": [10**6, 2 * 10**6], "algo": "trpo"}
+    write_run(tmp_path / "a", [5, 6], **cheetah, seed=50, workers=2)
+    write_run(tmp_path / "b", [7, 8], **cheetah, max_kl=0.5)
     write_report(tmp_path, tmp_path / "report")
-    text = (tmp_path / "report/index.html").read_text()
-    assert re.findall(r'alt="(.*?)"', text) == ["curves-paper", "direction-time-paper"]
+    (axes,) = drawn["committed-paper"].axes
+    assert [line.get_ydata().tolist() for line in axes.lines] == [[5, 6]]
+    kept = (ROOT / "results/paper/HalfCheetah-v4/trpo").glob("*/progress.csv")
+    epochs = [np.loadtxt(file, delimiter=",", skiprows=1, usecols=1) for file in kept]
+    means = [returns[190:200].mean() for returns in epochs]  # From 1.9M to 2M steps.
+    corners = axes.collections[0].get_paths()[0].vertices
+    assert {*corners[corners[:, 0] == 1.95e6, 1]} == {round(min(means)), round(max(means))}
+    (same,), _ = load_series(ROOT / "results/paper/HalfCheetah-v4/trpo")
+    assert committed.committed_range(same) is None
 
 
 def test_the_command_against_time_with_another_librarys_curve(tmp_path, drawn, capsys):
@@ -123,8 +163,7 @@ def test_users_text_stays_text(tmp_path):
     read = {kind: (tmp_path / f"report/table.{kind}").read_text() for kind in ("md", "csv", "tex")}
     assert next(csv.DictReader(read["csv"].splitlines()))["task"] == "'" + name
     assert r"=1+1\|\<script\>\$\\input" in read["md"]
-    assert r"\${\textbackslash}input\{x\}\_\%\$" in read["tex"].replace(r"\allowbreak{}", "")
-    assert "code points" in read["md"]
+    assert r"\${\textbackslash}input\{x\}\_\%\$" in read["tex"]
     assert "<script>" not in (tmp_path / "report/index.html").read_text()
 
 
@@ -137,9 +176,7 @@ def test_each_table_and_figure_names_its_return_and_another_kind_is_marked(tmp_p
     }.items():
         text = re.sub(" +", " ", write_report(tmp_path, tmp_path / "report", y=y))
         assert [cell in text for cell in cells] == [True, True]
-        assert (
-            text.count(f"by {y} return") == text.count("\n| Method") + text.count("\n| Task") == 4
-        )
+        assert text.count(f"by {y} return") == text.count("\n|-") == 4
         assert ("published" in text) == (y == "training")
         assert drawn["curves-paper"].axes[0].get_ylabel() == f"{y.title()} return"
     with (tmp_path / "report/table.csv").open() as file:
@@ -181,7 +218,5 @@ def test_the_report_imports_the_store_and_the_settings_alone():
     code = "import sys, shsodm_garage.report; print(*sys.modules)"
     names = subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, text=True).split()
     packages = {name.split(".")[1] for name in names if name.startswith("shsodm_garage.")}
-    assert (packages, "torch" in names) == (
-        {"defaults", "errors", "report", "settings", "store"},
-        False,
-    )
+    assert packages <= {"defaults", "errors", "report", "settings", "store"}
+    assert "torch" not in names

@@ -1,11 +1,12 @@
 import re
+from types import SimpleNamespace
 
 import pytest
 
 from shsodm_garage.errors import UserError
 from shsodm_garage.report.notes import notes_on
 from shsodm_garage.report.pooling import load_series
-from shsodm_garage.report.sections import sections
+from shsodm_garage.report.sections import by_section
 from shsodm_garage.store.folder import RunFolder
 from tests.report.runs import summary, write_file, write_run
 
@@ -43,13 +44,12 @@ def test_a_short_run_never_cuts_a_finished_one(budgets):
 def test_a_common_budget_pools_them(budgets, budget):
     (series,), notes = load_series(budgets, budget=budget)
     assert (series.seeds, series.max_returns().mean(), notes) == ("0 1 2", 4, [])
-    assert "SHSODM on Hopper-v4 pools runs from full, short." in notes_on([series])
 
 
 def test_a_run_short_of_the_budget_is_left_out(budgets):
     series, notes = load_series(budgets, budget=250)
     assert [(s.seeds, s.end) for s in series] == [("0 1", 250)]
-    assert notes == ["Left out short/2: 200 steps, short of 250"]
+    assert notes == ["Left out short/2: measured from 100 to 200 steps, not at 250"]
 
 
 def test_several_folders_count_a_run_once(budgets):
@@ -60,7 +60,7 @@ def test_several_folders_count_a_run_once(budgets):
 def test_unfinished_runs_alone_are_shown_as_such(tmp_path):
     write_run(tmp_path / "a", [1, 2], steps=900)
     write_run(tmp_path / "b", [1], steps=900, seed=1)
-    assert "the 100 of 900 steps" in next(notes_on(load_series(tmp_path)[0]))
+    assert "ends at 100 of 900 steps" in next(notes_on(load_series(tmp_path)[0]))
 
 
 def test_a_run_that_ends_without_returns_still_counts(tmp_path):
@@ -119,9 +119,9 @@ def test_a_wrapper_is_named_once_and_its_arguments_where_they_differ(tmp_path):
 @pytest.mark.parametrize(
     ("change", "labels"),
     [
-        ({"horizon": 50}, ["Ours (horizon=500)", "TRPO (horizon=50)"]),
-        ({"wrappers": ["Flip"]}, ["Ours (wrappers=[])", "TRPO (wrappers=['Flip'])"]),
-        ({"env_kwargs": {"a": 1}}, ["Ours (env_kwargs={})", "TRPO (env_kwargs={'a': 1})"]),
+        ({"horizon": 50}, ["Ours", "TRPO (horizon=50)"]),
+        ({"wrappers": ["Flip"]}, ["Ours", "TRPO (wrappers=['Flip'])"]),
+        ({"env_kwargs": {"a": 1}}, ["Ours", "TRPO (env_kwargs={'a': 1})"]),
     ],
 )
 def test_methods_on_other_forms_of_a_task_are_labelled(tmp_path, change, labels):
@@ -129,33 +129,74 @@ def test_methods_on_other_forms_of_a_task_are_labelled(tmp_path, change, labels)
     write_run(tmp_path / "b", [1], algo="trpo", **change)
     series = load_series(tmp_path, rows=["shsodm as Ours", "trpo"])[0]
     assert [s.label for s in series] == labels
-    assert f"differ in the task itself: {next(iter(change))}" in next(notes_on(series))
+    assert f"in the task itself: {next(iter(change))}" in next(notes_on(series))
 
 
 def test_the_control_is_credited_with_no_products(tmp_path):
     for hessian in ("step", "zero"):
         write_run(tmp_path / hessian, [1], log={"Solver/Products": 1}, hessian=hessian)
-    assert [s.update_cost() for s in load_series(tmp_path)[0]] == [(0.5, 1), (0.5, 0)]
+    assert [[*s.update_cost()] for s in load_series(tmp_path)[0]] == [[0.5, 1], [0.5, 0]]
     assert summary(tmp_path / "zero")[0][0] == "SHSODM (hessian=zero)"
 
 
 def test_a_critics_epoch_is_shared_among_its_updates(tmp_path):
-    write_run(tmp_path / "a", [1, 2, 3], [5100, 5900, 10_200], preset="critic", round_steps=1000)
+    write_run(tmp_path / "a", [1, 2], [5100, 10_000], preset="critic", round_steps=1000)
     assert load_series(tmp_path)[0][0].update_cost()[0] == pytest.approx(0.1)
 
 
-def test_a_search_gets_a_section_of_its_own(tmp_path):
+def test_each_preset_has_a_section_with_other_libraries_beside_it(tmp_path):
     write_run(tmp_path / "full", [1, 2])
+    write_run(tmp_path / "short", [1], radius=0.5)
     write_run(tmp_path / "tuned", [1] * 30, preset="tuned")
-    write_file(tmp_path / "outside/Hopper-v4/SAC/seed0.csv", "steps,return\n300,1\n")
-    for i in range(1, 11):
-        write_run(tmp_path / f"search/{i}", [1], radius=i, trace=1 / i, lanczos_steps=i)
-        write_file(tmp_path / f"sweep/Hopper-v4/rate-{i}/seed0.csv", "steps,return\n100,1\n")
-    found = {s.name: [x.label for x in s.series] for s in sections(load_series(tmp_path)[0])}
-    assert list(found) == ["paper", "tuned", "paper-100", "sweep"]
-    assert (found["paper"], found["tuned"]) == (["SHSODM", "SAC"], ["SHSODM"])
-    assert "SHSODM (radius=2.0, trace=0.5)" in found["paper-100"]  # The preset has 2 steps.
-    assert len(found["sweep"]) == 10
+    write_file(tmp_path / "Hopper-v4/SAC/seed0.csv", "steps,return\n300,1\n")
+    found = by_section(load_series(tmp_path)[0])
+    assert {name: [s.end for s in found[name]] for name in found} == {
+        "paper": [200, 100, 300],
+        "tuned": [3000, 300],
+    }
+
+
+def test_where_many_settings_vary_a_label_has_enough_and_a_note_has_the_rest(tmp_path):
+    for env, radius in {"Hopper-v4": 0.3, "Ant-v4": 0.4}.items():
+        write_run(tmp_path / env / "a", [1], env=env, hessian="phi")
+        write_run(tmp_path / env / "b", [1], env=env, hessian="zero")
+        write_run(tmp_path / env / "c", [1], env=env, hessian="causal", radius=radius, trace=0.5)
+    series = load_series(tmp_path)[0]
+    assert {s.label for s in series} == {f"SHSODM (hessian={x})" for x in ("phi", "zero", "causal")}
+    assert "causal) also departs from its preset in radius, trace" in next(notes_on(series))
+
+
+@pytest.fixture
+def rules(tmp_path, monkeypatch):
+    """Runs of researchers' own step rules, whose modules are nowhere."""
+    read = RunFolder.read_config
+
+    def read_config(folder):
+        config = read(folder)
+        algo, beta = folder.path.name.replace("@", ":").split("+")
+        settings = config.learning_settings() | {"algo": algo, "beta": float(beta)}
+        return SimpleNamespace(
+            **config.model_dump() | {"algo": algo}, learning_settings=settings.copy
+        )
+
+    monkeypatch.setattr(RunFolder, "read_config", read_config)
+    return lambda *names: [write_run(tmp_path / name, [1]) for name in names]
+
+
+def test_a_researchers_rule_is_named_by_its_class_and_chosen_by_its_fields(tmp_path, rules):
+    rules("mine@HeavyBall+0", "mine@HeavyBall+0.5")
+    labels = ["HeavyBall (beta=0.0)", "HeavyBall (beta=0.5)"]
+    assert [row[0] for row in summary(tmp_path)] == labels
+    assert not [note for note in notes_on(load_series(tmp_path)[0]) if "departs" in note]
+    for row in (labels[1], "heavyball beta=0.5", "mine:HeavyBall beta=.5"):
+        (series,), _ = load_series(tmp_path, rows=[row])
+        assert (series.label, series.first.options["beta"]) == ("HeavyBall", 0.5)
+
+
+def test_a_rule_that_shares_its_name_has_its_module(tmp_path, rules):
+    rules("a@Step+0", "b@Step+0", "a@TRPO+0")
+    assert [row[0] for row in summary(tmp_path)] == ["a:Step", "a:TRPO", "b:Step"]
+    assert [s.first.method for s in load_series(tmp_path, rows=["b:Step"])[0]] == ["b:Step"]
 
 
 @pytest.fixture
@@ -171,10 +212,10 @@ def methods(tmp_path):
 def test_rows_are_chosen_named_and_ordered(methods):
     rows = ["TRPO", "shsodm as Ours", "shsodm hessian=zero as Control"]
     assert [row[:2] for row in summary(methods, rows=rows)] == [
-        ("TRPO (preset=paper)", "2"),
+        ("TRPO (preset=paper, horizon=500)", "2"),
         ("TRPO (preset=tuned, horizon=None)", "3"),
-        ("Ours", "0"),
-        ("Control", "1"),
+        ("Ours (horizon=500)", "0"),
+        ("Control (horizon=500)", "1"),
     ]
     assert load_series(methods, rows=rows)[1] == ["Left out 1 of 5 runs: not chosen"]
     assert summary(methods, envs=["Ant-v4"]) == [("VPG", "4", 100)]
@@ -212,7 +253,7 @@ def test_folders_tell_apart_runs_with_the_same_settings(tmp_path, monkeypatch):
         ({"rows": ["shsodm hesian=zero"]}, "did you mean hessian"),
         ({"envs": ["Hoper-v4"]}, "did you mean Hopper-v4"),
         ({"budget": "1,5"}, "a number of steps"),
-        ({"budget": 1e6}, "the longest has 100 steps"),
+        ({"budget": 1e6}, "to 100 steps, not at 1,000,000"),
     ],
 )
 def test_a_choice_that_fits_nothing_is_an_error(methods, options, message):

@@ -6,17 +6,17 @@ import pytest
 from scipy import stats
 
 from shsodm_garage.report import tables
-from shsodm_garage.report.comparisons import standings
+from shsodm_garage.report.comparisons import compare
 from shsodm_garage.report.pooling import load_series
 from shsodm_garage.report.series import common_clock
 from shsodm_garage.report.statistics import (
     Estimate,
+    bootstrap,
     interquartile_mean,
-    mean_over_seeds,
+    mean,
     merged,
     probability_of_improvement,
     reach,
-    stratified_bootstrap,
 )
 from tests.report.runs import write_run
 
@@ -27,9 +27,8 @@ def test_max_is_of_the_mean_curve_and_its_bounds_lie_either_side(tmp_path):
     write_run(tmp_path / "a", [10, 90, 60, 20, 999], seed=0, steps=400)
     write_run(tmp_path / "b", [0, 80, 40], ends=[250, 380, 400], seed=1)
     (series,), _ = load_series(tmp_path)
-    best, final = map(mean_over_seeds, (series.max_returns(), series.final_returns()))
-    assert best == pytest.approx((70, np.std([60, 80], ddof=1), 60, 80))
-    assert final.mean == pytest.approx((20 + (80 + 40) / 2) / 2)
+    assert bootstrap(mean, series.max_returns()) == pytest.approx((70, 60, 80))
+    assert series.final_returns() == pytest.approx([20, (80 + 40) / 2])
 
 
 def test_a_variance_reduced_runs_short_epochs_do_not_make_its_maximum(tmp_path):
@@ -49,43 +48,40 @@ def test_no_stretch_is_shorter_than_the_least_unless_the_run_is():
     assert np.array(merged(steps, returns, 50)) == pytest.approx(np.array([[11], [33 / 11]]))
 
 
-def test_an_evaluation_counts_at_the_step_where_it_was_made(tmp_path):
-    scores = ["nan", 20, "nan", 40, "nan", 60]
-    write_run(tmp_path / "a", [0] * 6, log={"Deterministic/AverageReturn": scores})
-    (series,), _ = load_series(tmp_path, y="deterministic")
-    assert reach(*series.profile(), 40).mean == pytest.approx(400)
-
-
 def test_bootstrap_interval_approaches_the_normal_one():
     values = np.random.default_rng(0).normal(100, 10, 60)
     expected = values.mean() + np.array([-1.96, 1.96]) * values.std() / np.sqrt(60)
-    assert mean_over_seeds(values)[2:] == pytest.approx(expected, abs=0.3)
+    assert bootstrap(mean, values)[1:] == pytest.approx(expected, abs=0.3)
 
 
-def test_rounding_never_puts_a_bound_on_the_mean():
-    assert tables.interval_text(Estimate(499.9, 0, 499.7, 500)) == "499.9 (499.7 to 500.0)"
-    assert tables.interval_text(Estimate(500, 0, 500, 500)) == "500"
+def test_a_narrow_interval_gains_decimals():
+    assert tables.interval_text(Estimate(499.9, 499.7, 500)) == "499.90 (499.70 to 500.00)"
+    assert tables.interval_text(Estimate(2e-7, 1e-7, 4e-7)).startswith("0.00000020 (0.00000010")
+    assert tables.interval_text(Estimate(500, 500, 500)) == "500"
 
 
 @pytest.mark.parametrize("shape", [(4, 3), (3, 5), (1, 2)])
-def test_iqm_and_probability_of_improvement_match_scipy(shape):
+def test_iqm_and_probability_of_improvement_match_their_definitions(shape):
     ours, theirs = np.random.default_rng(0).integers(0, 6, (2, *shape)).astype(float)  # With ties.
-    assert interquartile_mean(list(ours)) == pytest.approx(stats.trim_mean(ours, 0.25, axis=None))
+    quarter = ours.size // 4
+    middle = sorted(ours.flat)[quarter : ours.size - quarter]
+    assert interquartile_mean(*ours) == pytest.approx(np.mean(middle))
     wins = stats.mannwhitneyu(ours, theirs, axis=1).statistic.mean() / shape[1] ** 2
-    assert probability_of_improvement(list(ours), list(theirs)) == pytest.approx(wins)
+    in_turn = [seeds for pair in zip(ours, theirs, strict=True) for seeds in pair]
+    assert probability_of_improvement(*in_turn) == pytest.approx(wins)
 
 
 def test_a_task_with_more_seeds_weighs_no_more():
-    assert interquartile_mean([np.zeros(10), np.ones(2)]) == 0.5
+    assert interquartile_mean(np.zeros(10), np.ones(2)) == 0.5
 
 
 def test_stratified_bootstrap_matches_exact_enumeration():
     scores = [np.array([0.0, 1.0, 5.0]), np.array([100.0, 102.0, 103.0])]
     draws = product(*(product(seeds, repeat=3) for seeds in scores))
     exact = [stats.trim_mean(np.concatenate(draw), 0.25) for draw in draws]
-    found = stratified_bootstrap(interquartile_mean, scores)
-    assert found[2:] == pytest.approx(np.percentile(exact, [2.5, 97.5]), abs=0.3)
-    assert math.isnan(stratified_bootstrap(interquartile_mean, [scores[0], np.ones(1)]).low)
+    found = bootstrap(interquartile_mean, *scores)
+    assert found[1:] == pytest.approx(np.percentile(exact, [2.5, 97.5]), abs=0.3)
+    assert math.isnan(bootstrap(interquartile_mean, scores[0], np.ones(1)).low)
 
 
 def test_steps_and_seconds_to_reach_a_return(tmp_path):
@@ -94,8 +90,8 @@ def test_steps_and_seconds_to_reach_a_return(tmp_path):
         write_run(tmp_path / str(seed), slope * MIDDLES, log=clocks, seed=seed)
     (series,), _ = load_series(tmp_path)
     needed = reach(*series.profile(), 12)
-    assert (needed.mean, needed.low, needed.high) == pytest.approx((600, 400, 1200))
-    assert reach(*series.profile("cpu_seconds"), 12).mean == pytest.approx(12)
+    assert needed == pytest.approx((600, 400, 1200))
+    assert reach(*series.profile("cpu_seconds"), 12).value == pytest.approx(12)
     cells = [tables.reach_table([series], {"Hopper-v4": x}).rows[0][1] for x in (30, 50)]
     assert cells == ["1.5k (1k to 2k+)", "2k+"]
 
@@ -119,8 +115,16 @@ def test_across_tasks_compares_only_like_with_like(tmp_path):
             write_run(tmp_path / f"{algo}{env}{seed}", [0, value], algo=algo, env=env, seed=seed)
     write_run(tmp_path / "shorter", [5], algo="ppo")
     write_run(tmp_path / "another task", [0, 5], algo="scrn", horizon=7)
-    found = standings(load_series(tmp_path)[0])
+    found = compare(load_series(tmp_path)[0])
     assert list(found) == ["SHSODM", "TRPO", "VPG"]
-    assert found["SHSODM"].score.mean == pytest.approx((30 / 40 + 900 / 1000) / 2)
-    assert found["TRPO"].beaten.mean == pytest.approx((1 / 4 + 1) / 2)
-    assert (found["VPG"].score, found["VPG"].beaten.mean) == (None, 0.75)
+    assert found["SHSODM"].iqm.value == pytest.approx((30 / 40 + 900 / 1000) / 2)
+    assert found["TRPO"].improvement.value == pytest.approx((1 / 4 + 1) / 2)
+    assert (found["VPG"].iqm, found["VPG"].improvement.value) == (None, 0.75)
+
+
+@pytest.mark.parametrize("counts", [(1, 1), (1, 3), (3, 1)])
+def test_one_seed_gives_no_probability_of_improvement(tmp_path, counts):
+    for algo, count in zip(("shsodm", "trpo"), counts, strict=True):
+        for seed in range(count):
+            write_run(tmp_path / f"{algo}{seed}", [0, len(algo) + seed], algo=algo, seed=seed)
+    assert compare(load_series(tmp_path)[0])["TRPO"].improvement is None
