@@ -12,7 +12,8 @@ from shsodm_garage.runs import machine
 from shsodm_garage.store.outputs import csv_lines
 
 ROOT = Path(__file__).parents[1]
-RECORDS, FIGURES = ROOT / "results" / "benchmarks", ROOT / "docs" / "figures"
+RECORDS = ROOT / "results" / "benchmarks"
+FIGURES = ROOT / "docs" / "figures"
 Epochs = Iterator[tuple[int, float]]  # Steps so far, and the latest episodes' mean return.
 
 
@@ -32,7 +33,8 @@ def load_table(name: str) -> Table:
 
 
 def save_curve(epochs: Epochs, steps: float, path: Path) -> None:
-    rows, began = [], time.process_time()
+    rows = []
+    began = time.process_time()
     for done, mean_return in epochs:
         rows.append([done, f"{mean_return:.5g}", f"{time.process_time() - began:.1f}"])
         if done >= steps:

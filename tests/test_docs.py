@@ -9,6 +9,7 @@ from benchmarks.publish import PAGES, refreshed, runs
 from shsodm_garage.cli import main
 from shsodm_garage.settings.config import KEYS
 from shsodm_garage.settings.resolve import resolve
+from shsodm_garage.store.folder import RunFolder
 from tests.helpers import ROOT, results, start
 
 
@@ -21,23 +22,25 @@ def test_tables_match_the_data_and_links_resolve(page):
 
 
 def test_a_table_can_cut_its_runs_short():
-    assert {series.end for series in runs("tuned+tuned-other@1e6")} == {500_000, 1_000_000}
+    assert {series.end for series in runs("tuned+tuned/other@1e6")} == {500_000, 1_000_000}
 
 
 SUITE = {"horizon": 500, "wrappers": [{"RepeatAction": {"num_repeats": 2}}]}
-CRITIC_RUNS = ["critic", "critic-other", "critic-suite", "critic-unseen"]
+CRITIC_RUNS = ["critic", "critic/other", "critic/suite", "critic/unseen"]
 
 
-@pytest.mark.parametrize("name", ["paper", "tuned", "tuned-other", *CRITIC_RUNS])
+@pytest.mark.parametrize("name", ["paper", "tuned", "tuned/other", *CRITIC_RUNS])
 def test_published_runs_have_the_settings_that_ship(name):
-    preset = name.partition("-")[0]
+    preset = name.partition("/")[0]
     for series in runs(name):
-        ran = series.first.config
-        control = {"hessian": "zero"} if getattr(ran, "hessian", None) == "zero" else {}
+        assert [curve.seed for curve in series.curves] == list(range(len(series.curves)))
+        if series.first.options.get("hessian") == "trajectory":
+            continue  # The method as printed has settings of its own.
+        ran = RunFolder(series.first.path).read_config()
+        control = {"hessian": "zero"} if series.first.is_control else {}
         task = SUITE if "dm_control" in ran.env else {}
         shipped = resolve(env=ran.env, algo=ran.algo, preset=preset, **control, **task)
         assert ran.learning_settings() == shipped.learning_settings()
-        assert [curve.config.seed for curve in series.curves] == list(range(len(series.curves)))
 
 
 RESTORE = """

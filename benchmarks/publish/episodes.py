@@ -7,8 +7,8 @@ import numpy as np
 from shsodm_garage.report.data.curve import Curve
 from shsodm_garage.report.formats import Table
 from shsodm_garage.report.series import FINAL_SHARE, Series
-from shsodm_garage.store.folder import RETURN, STEPS, RunFolder
-from shsodm_garage.store.progress import EPISODES
+from shsodm_garage.store.folder import PROGRESS
+from shsodm_garage.store.progress import EPISODES, RETURN, STEPS, read_columns
 
 
 def episodes_table(series: list[Series]) -> Table:
@@ -27,12 +27,10 @@ def episodes_table(series: list[Series]) -> Table:
 
 
 def length_and_pace(curve: Curve) -> tuple[float, float] | None:
-    rows = RunFolder(curve.path).read_progress() if curve.config else []
-    if not rows or EPISODES not in rows[0]:
+    columns = read_columns(curve.path / PROGRESS) if curve.is_ours else {}
+    if EPISODES not in columns:
         return None
-    ends, counts, returns = (
-        np.array([float(row[key]) for row in rows]) for key in (STEPS, EPISODES, RETURN)
-    )
+    ends, counts, returns = (columns[key] for key in (STEPS, EPISODES, RETURN))
     steps = np.diff(ends, prepend=0)
     last = (ends > (1 - FINAL_SHARE) * curve.end) & (ends - steps < curve.end)
     total = steps[last].sum()

@@ -4,14 +4,13 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
-from shsodm_garage.report import figures
 from shsodm_garage.report.data.curve import Axis
 from shsodm_garage.report.formats import Table
 from shsodm_garage.report.labels import steps_text
 from shsodm_garage.report.series import Series
-from shsodm_garage.report.statistics import mean_over_seeds
+from shsodm_garage.report.tables import AXES, MISSING, spread_text
 
-AXES: tuple[Axis, ...] = ("steps", "cpu_seconds")
+CLOCKS: tuple[Axis, ...] = ("steps", "cpu_seconds")
 STEPS = (100_000, 300_000, 1_000_000)
 # Means at those steps, from the results in github.com/dojeon-ai/SimbaV2 (Apache-2.0).
 RETURNS = {
@@ -43,9 +42,11 @@ OTHER_RETURNS = {
 
 
 def suite_table(series: list[Series]) -> Table:
-    rows, shares = [], []
+    rows = []
+    shares = []
     for s in series:
-        task, returns = s.task.rpartition("/")[2], s.final_returns()
+        task = s.task.rpartition("/")[2]
+        returns = s.final_returns()
         published = OTHER_RETURNS[task]
         shares.append(returns.mean() / published[1])
         seeds = ", ".join(f"{each:.0f}" for each in returns)
@@ -78,21 +79,20 @@ def published_table(series: list[Series]) -> Table:
 
 def _return_at(series: Series, steps: int) -> str:
     if series.end < steps:
-        return "–"
+        return MISSING
     cut = Series([curve.until(steps) for curve in series.curves], series.label)
-    mean, std, *_ = mean_over_seeds(cut.final_returns())
-    return f"{mean:.0f} ± {std:.0f}"
+    return spread_text(cut.final_returns())
 
 
 def published_figure(series: list[Series]) -> Figure:
     """Return against steps, with the published points, and against CPU time below."""
     figure = Figure((9, 4.4), layout="constrained")
     for s, panels in zip(series, figure.subplots(2, len(series), sharey="col").T, strict=True):
-        for axes, axis in zip(panels, AXES, strict=True):
+        for axes, axis in zip(panels, CLOCKS, strict=True):
             x, returns = s.profile(axis)
-            axes.plot(x, returns.mean(0), label=f"{s.label}: mean and range of seeds")
-            axes.fill_between(x, np.min(returns, 0), np.max(returns, 0), alpha=0.2, linewidth=0)
-            axes.set(xlabel=figures.AXES[axis], xlim=(0, 1.05 * x[-1]))
+            axes.plot(x, returns.mean(1), label=f"{s.label}: mean and range of seeds")
+            axes.fill_between(x, returns.min(1), returns.max(1), alpha=0.2, linewidth=0)
+            axes.set(xlabel=AXES[axis], xlim=(0, 1.05 * x[-1]))
             axes.xaxis.set_major_formatter(EngFormatter(sep="") if axis == "steps" else "{x:g}")
             axes.grid()
         for (method, points), marker in zip(RETURNS.items(), "sD", strict=True):

@@ -14,7 +14,7 @@ def finished_run(path, returns, **settings):
 
 
 def kept_returns(root):
-    return [list(curve.returns) for series in load_series(root)[0] for curve in series.curves]
+    return [list(curve.values) for series in load_series(root)[0] for curve in series.curves]
 
 
 def test_only_a_longer_run_of_the_same_settings_replaces_a_kept_one(tmp_path):
@@ -45,10 +45,3 @@ def test_a_grid_skips_collected_runs(tmp_path):
     finished_run(cells("runs")[0].folder.path, [1, 2], algo="vpg")
     collect(tmp_path / "runs", tmp_path / "kept")
     assert [cell.is_finished for cell in cells("kept")] == [True, False]
-
-
-def test_a_search_can_keep_the_returns_alone(tmp_path):
-    finished_run(tmp_path / "runs/a", [1, 2], log={"Time/Epoch": 3})
-    collect(tmp_path / "runs", tmp_path / "kept", returns_only=True)
-    (curve,) = load_series(tmp_path / "kept")[0][0].curves
-    assert (list(curve.returns), list(curve.axes)) == ([1, 2], ["steps"])

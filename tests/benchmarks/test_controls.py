@@ -3,7 +3,7 @@ import pytest
 
 from benchmarks.publish.controls import BINS, controls_table, steps_ratio
 from shsodm_garage.report.pooling import load_series
-from shsodm_garage.report.statistics import stratified_bootstrap
+from shsodm_garage.report.statistics import bootstrap
 from tests.report.runs import write_run
 
 
@@ -32,8 +32,7 @@ def test_runs_of_unequal_length_are_refused(tmp_path):
 
 def test_steps_ratio_is_the_geometric_mean_of_the_slowdowns():
     middles = np.arange(20) + 0.5
-    slow, fast = np.array([middles]), np.array([2 * middles])
-    assert steps_ratio([slow, slow], [fast, 4 * fast]) == pytest.approx(4)
-    ours, theirs = np.array([middles, 3 * middles]), np.array([2 * middles] * 2)
-    found = stratified_bootstrap(steps_ratio, [ours], [theirs])  # Resamples have slope 1, 2 or 3.
-    assert (found.mean, found.low, found.high) == pytest.approx([1, 2 / 3, 2])
+    slow = middles[:, None]
+    assert steps_ratio(slow, 2 * slow, slow, 8 * slow) == pytest.approx(4)
+    found = bootstrap(steps_ratio, slow * [1, 3], slow * [2, 2])  # Resamples have slope 1, 2 or 3.
+    assert found == pytest.approx([1, 2 / 3, 2])

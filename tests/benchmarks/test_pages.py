@@ -1,21 +1,23 @@
 from benchmarks.publish import pages
+from benchmarks.publish.paper import committed_ranges
 from benchmarks.publish.published import published_figure, published_table
+from shsodm_garage.report import committed
 from shsodm_garage.report.pooling import load_series
-from shsodm_garage.report.sections import sections
-from tests.helpers import ROOT
+from shsodm_garage.report.sections import MAX_ROWS
+from shsodm_garage.report.series import row_labels
 from tests.report.runs import write_run
 
 
-def test_all_of_results_gives_the_published_numbers():
-    def numbers(series):
-        return {(s.task, s.seeds, s.end, s.max_returns().mean()) for s in series}
+def test_the_papers_folder_gives_its_table_alone():
+    series, notes = load_series(pages.RESULTS / "paper")
+    assert (notes, {s.end for s in series}) == ([], {10**7})
+    assert len(series) == len(pages.runs("paper"))
+    assert len(row_labels(series)) <= MAX_ROWS
 
-    found = {s.name: s.series for s in sections(load_series(ROOT / "results")[0])}
-    for preset in ("paper", "tuned"):
-        # A search's full-length runs may stand beside these rows, but must not be pooled into one.
-        home = ROOT / "results" / preset
-        ours = [s for s in found[preset] if any(home in c.path.parents for c in s.curves)]
-        assert numbers(ours) == numbers(pages.runs(preset))
+
+def test_the_packages_range_is_of_the_committed_runs():
+    shipped = committed.FILE.read_text("utf-8")
+    assert shipped == committed_ranges(pages.runs("paper")), "run `make docs`"
 
 
 def test_the_headline_has_steps_and_cpu_time_and_marks_what_is_published():
@@ -33,6 +35,8 @@ def test_a_run_has_no_return_at_steps_that_it_did_not_reach():
 
 def test_a_table_can_show_the_evaluations(tmp_path, monkeypatch):
     monkeypatch.setattr(pages, "RESULTS", tmp_path)
-    write_run(tmp_path / "runs/a", [1, 2], log={"Deterministic/AverageReturn": 7})
+    write_run(
+        tmp_path / "runs/Hopper-v4/shsodm/seed0", [1, 2], log={"Deterministic/AverageReturn": 7}
+    )
     (series,) = pages.runs("runs | shsodm as Ours | y=deterministic")
-    assert (series.label, list(series.first.returns)) == ("Ours", [7, 7])
+    assert (series.label, list(series.first.values)) == ("Ours", [7, 7])
