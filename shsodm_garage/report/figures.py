@@ -85,7 +85,7 @@ def update_costs(series: list[Series]) -> Figure:
         axes = figure.axes[envs.index(s.task)]
         bar = axes.barh(list(styles).index(s.label), time, color=styles[s.label].color)
         axes.bar_label(bar, [text], padding=3, size=8)
-        axes.set_xmargin(0.6)  # Room for the text.
+        axes.set_xmargin(1)  # Room for the text.
     figure.supxlabel("Milliseconds for one update (Hessian-vector products)")
     return figure
 

@@ -98,7 +98,7 @@ def read_csv(
 
 def _lines(raw: bytes) -> list[str]:
     text = raw.decode(json.detect_encoding(raw), "replace")  # Numbers are alike in all code pages.
-    return re.split(r"\r*\n|\r", text.rstrip("\0"))  # A power cut can leave zeros.
+    return re.sub(r"\r(\r*\n)?", "\n", text.rstrip("\0")).split("\n")  # A power cut leaves zeros.
 
 
 def find_header(

@@ -125,7 +125,7 @@ def _measures(file: CsvFile) -> dict[str, str]:
     kinds = dict(MEASURES)
     if SAC_RETURN in file.numbers:
         kinds[RETURN] = DETERMINISTIC
-    elif any(plain_name(column).startswith("qfunction") for column in file.numbers):
+    elif any(plain_name(column).startswith("qf") for column in file.numbers):
         kinds[RETURN] = UNKNOWN
     found = {column: kinds[column] for column in kinds if column in file.numbers}
     if len(set(found.values())) < len(found):
