@@ -6,6 +6,7 @@ import os
 import signal
 import sys
 from collections.abc import Callable, Sequence
+from functools import partial
 from importlib.machinery import PathFinder
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ from shsodm_garage import __version__
 from shsodm_garage.errors import Stopped, UserError
 
 Add = Callable[..., argparse.Action]
+Settings = dict[str, Any]  # As typed, and not yet checked.
 ALGORITHMS = "shsodm, vr-shsodm, scrn, vr-scrn, trpo, vpg, ppo, or your step rule as module:Name"
 TRAIN_FLAGS = ("env", "algo", "preset", "steps", "seed", "workers", "device", "init_from")
 REPORT_FLAGS = ("x", "y", "rows", "envs", "budget", "reach", "curves")
@@ -113,22 +115,18 @@ def reproduce(arguments: argparse.Namespace) -> None:
     cells = shard(grid.cells(), arguments.shard or "1/1")
     failed = reproduce(cells, arguments.jobs, arguments.ray_address, arguments.dry_run)
     if not (arguments.dry_run or arguments.shard) and len(failed) < len(cells):
-        _report([grid.out], grid.out / "report")
+        report(parser().parse_args(["report", "--", str(grid.out)]))
     if failed:
         raise UserError(f"{len(failed)} of {len(cells)} runs failed; see above")
 
 
 def report(arguments: argparse.Namespace) -> None:
+    from shsodm_garage.report import write_report
+
     first = arguments.folder
     out = arguments.out or (first.parent if first.is_file() else first) / "report"
     given = vars(arguments)
-    _report([first, *arguments.more], out, **{flag: given[flag] for flag in REPORT_FLAGS})
-
-
-def _report(folders: list[Path], out: Path, **options: Any) -> None:
-    from shsodm_garage.report import write_report
-
-    print(write_report(folders, out, **options))
+    print(write_report([first, *arguments.more], out, **{x: given[x] for x in REPORT_FLAGS}))
     print(f"Report: {out / 'index.html'}")
 
 
@@ -139,7 +137,7 @@ def migrate(arguments: argparse.Namespace) -> None:
     print("\n".join(f"Converted {x}" for x in migrate_pickles(arguments.folder)) or "Up to date.")
 
 
-def train_settings(arguments: argparse.Namespace) -> dict[str, Any]:
+def train_settings(arguments: argparse.Namespace) -> Settings:
     """What the flags of `add_train_flags`, and any `env`, override in the preset and --config.
 
     It also lets the modules that they name be found, so call it before resolving them.
@@ -183,7 +181,7 @@ def _summarise(path: Path) -> None:
     print(f"Run folder: {path}")
 
 
-def _settings(arguments: argparse.Namespace, *flags: str) -> dict[str, Any]:
+def _settings(arguments: argparse.Namespace, *flags: str) -> Settings:
     """The values of --set and of the named flags."""
     from shsodm_garage.settings.resolve import parse_assignments
 
@@ -301,14 +299,26 @@ def parser() -> argparse.ArgumentParser:
     add(
         "--budget", metavar="STEPS", help="cut every run to this, such as 1e6, or to the 'shortest'"
     )
-    many: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
-    add("--rows", **many, metavar="ROW", help="such as trpo 'shsodm hessian=zero as Control'")
-    add("--envs", **many, metavar="TASK", help="only these tasks")
-    add("--reach", **many, metavar="[TASK=]RETURN", help="count the steps to reach this return")
-    curve = many | {"action": "append", "dest": "curves", "metavar": ("TASK NAME PATH", "PATH")}
-    add("--curve", **curve, help="another library's runs: one CSV file or log folder a seed")
+    add = partial(add, nargs="+", action="extend", default=[])
+    add("--rows", metavar="ROW", help="such as trpo 'shsodm hessian=zero as Control'")
+    add("--envs", metavar="TASK", help="only these tasks")
+    add("--reach", metavar="[TASK=]VALUE", help="count the steps to reach this value")
+    add(
+        "--curve",
+        action="append",
+        dest="curves",
+        metavar=("TASK NAME PATH", "PATH"),
+        help="another library's runs: one CSV file or log folder a seed",
+    )
 
     add = command("migrate", migrate, "Convert your own params.pkl files of any earlier release.")
     add("folder", type=Path, metavar="DIR", help="a run of your own, or any folder above runs")
-    add("--modules", **many, metavar="NAME", help="in the working folder, if the pickles need any")
+    add(
+        "--modules",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="NAME",
+        help="in the working folder, if the pickles need any",
+    )
     return top

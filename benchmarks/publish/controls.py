@@ -1,11 +1,10 @@
 """A method beside its controls: their returns, and the steps that it needs against each."""
 
-from typing import Any
-
 import numpy as np
 
 from benchmarks.rl.ablation import STEPS, TASKS, VARIANTS
 from shsodm_garage.report.comparisons import REACH_SHARE
+from shsodm_garage.report.data.curve import Settings
 from shsodm_garage.report.formats import Table
 from shsodm_garage.report.series import Series, row_labels, shown_measure, tasks
 from shsodm_garage.report.statistics import bootstrap, first_crossing, mean
@@ -74,8 +73,8 @@ def _caption(steps: int, series: list[Series]) -> str:
     return f"Final {shown} at {steps:,} steps, with 95% bootstrap intervals over seeds."
 
 
-def _find(everything: list[Series], env: str, changes: dict[str, Any]) -> Series:
-    wanted = resolve(env=env, preset="tuned", **changes).learning_settings()
+def _find(everything: list[Series], env: str, changes: Settings) -> Series:
+    wanted = resolve(None, env=env, preset="tuned", **changes).learning_settings()
     curves = {
         curve.seed: curve.until(STEPS)
         for series in everything
