@@ -157,7 +157,7 @@ setup(
     packages=packages,
     package_dir=package_dir,
     package_data={
-        "shsodm_garage": ["py.typed"],
+        "shsodm_garage": ["py.typed", "__init__.pyi"],
         "shsodm_garage.report": ["page.html", "committed.json"],
         "shsodm_garage.presets": ["*.yaml"],
         "garage": ["LICENSE"],

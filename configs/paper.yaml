@@ -1,5 +1,5 @@
 # The paper's set-up. docs/method/paper.md says which values it states and why the rest were chosen,
-# and results/tuning/README.md has the search. The algorithms' own settings are the defaults.
+# and results/searches.md has the search. The algorithms' own settings are the defaults.
 all:
   steps: 1e7
   batch_size: 1e4

@@ -1,5 +1,5 @@
 # Modern practice around the same updates, with one set of settings for all tasks but Humanoid.
-# results/tuning/README.md has the evidence.
+# results/searches.md has the evidence.
 all:
   steps: 1e6
   batch_size: 5000

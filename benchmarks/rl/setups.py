@@ -18,7 +18,7 @@ from garage.envs import normalize
 from garage.torch import algos
 from garage.torch.value_functions import GaussianMLPValueFunction
 
-from benchmarks.record import ROOT, Epochs, save_curve
+from benchmarks.record import Epochs, save_curve
 from shsodm_garage.runs import build, machine
 from shsodm_garage.runs.process import set_seed
 from shsodm_garage.sampling import BatchedSampler
@@ -103,7 +103,7 @@ def main() -> None:
     add("--horizon", type=int, default=500)
     add("--seed", type=int, default=100)
     add("--steps", type=float, default=1e7)
-    add("--out", type=Path, default=ROOT / "results/tuning/paper-setup")
+    add("--out", type=Path, default=Path("runs/setups"))
     given = parser.parse_args()
     machine.tune_process()
     label = "+".join([given.algo.upper(), *given.changes, f"horizon-{given.horizon}"])

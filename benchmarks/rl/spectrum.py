@@ -21,7 +21,7 @@ UPDATES = (1, 10, 100)
 def spectra(env: str) -> Iterator[tuple[int, Tensor]]:
     """Every eigenvalue, in float64, at a few points of one run with the printed estimator."""
     set_seed(0)
-    printed = ROOT / "results/paper-printed" / env / "shsodm/seed0/config.yaml"
+    printed = ROOT / "results/paper" / env / "shsodm+hessian-trajectory/seed0/config.yaml"
     _, sampler, algo = build(resolve(printed, device="cpu"))
     for updates in range(max(UPDATES) + 1):
         episodes = sampler.obtain_samples(updates, TIMED_BATCH)

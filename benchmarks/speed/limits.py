@@ -31,9 +31,10 @@ from shsodm_garage.grids.grid import PAPER_ENVS
 from shsodm_garage.report.formats import Table
 from shsodm_garage.runs.build import Parts, build
 from shsodm_garage.sampling import workers
+from shsodm_garage.sampling.job import Job
 from shsodm_garage.sampling.mujoco.locomotion import TASKS, family
 from shsodm_garage.sampling.mujoco.profiler import profiler_off
-from shsodm_garage.sampling.rollout import Episode, Round, rollout
+from shsodm_garage.sampling.rollout import Episode, rollout
 
 ROUNDS = 5
 WRAPPED = "Hopper-v5, wrapped"
@@ -52,8 +53,8 @@ def recorded(epoch: Work, clock: Clock) -> tuple[float, Drawn]:
     """An epoch's steps a second, and its episodes."""
     drawn: Drawn = []
 
-    def record(group: Any, job: Round) -> Any:
-        episodes = rollout(group, job)
+    def record(group: Any, job: Job, learn: Any) -> Any:
+        episodes = rollout(group, job, learn)
         drawn.extend((job.episode_seeds[number], each) for number, each in episodes.items())
         return episodes
 

@@ -16,6 +16,7 @@ from garage.torch.policies.stochastic_policy import StochasticPolicy
 from shsodm_garage.algos.device import policy_size
 from shsodm_garage.algos.numerics import full_precision, one_thread
 from shsodm_garage.algos.performance import log_episodes
+from shsodm_garage.envs.environment import STAMP
 from shsodm_garage.estimators import Model
 from shsodm_garage.hyperparameters import Settings, check_not_removed
 from shsodm_garage.updates.contract import Row, StepRule, arguments_of, rule_settings
@@ -71,6 +72,9 @@ class Algorithm(RLAlgorithm):
     @abc.abstractmethod
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Go on from a `state_dict`."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | STAMP
 
     def _checked(self, given: Mapping[str, object]) -> Any:
         """The `SETTINGS` with these values."""

@@ -98,7 +98,7 @@ class VarianceReduced(SecondOrderAlgorithm):
     def __getstate__(self) -> dict[str, Any]:
         # Autograd graphs cannot be pickled, so garage's snapshots rebuild the period too.
         empty = replace(self._recursion)
-        return {**self.__dict__, "_recursion": empty, "history": self._saved_history()}
+        return super().__getstate__() | {"_recursion": empty, "history": self._saved_history()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         history = state.pop("history")

@@ -41,7 +41,7 @@ def _describe(task: gymnasium.Env) -> dict[str, str]:
         for name, value in vars(layer).items():
             if not (SEED.search(name) or GYMNASIUMS_OWN.fullmatch(name)):
                 with suppress(TypeError, RecursionError):
-                    texts[owner + name.lstrip("_")] = _text(value)
+                    texts[owner + name.lstrip("_")] = plain_text(value)
     # A long value, or a path, is not fit for a label that people publish.
     return {"wrappers": ", ".join(type(layer).__name__ for layer in chain[:-1])} | {
         key: text if re.fullmatch(r"[^/\\]{,30}", text) else _digest(text.encode())
@@ -50,7 +50,7 @@ def _describe(task: gymnasium.Env) -> dict[str, str]:
     }
 
 
-def _text(value: object) -> str:
+def plain_text(value: object) -> str:
     """Raises TypeError unless it is a number, a text, an array or a collection of those."""
     if isinstance(value, bool | str | bytes | None):
         return repr(value)
@@ -66,11 +66,11 @@ def _text(value: object) -> str:
     if isinstance(value, mujoco.MjModel):
         return f"#{checksum(value):x}"
     if isinstance(value, list | tuple):
-        return " ".join(filter(None, map(_text, value)))
+        return " ".join(filter(None, map(plain_text, value)))
     fields = vars(value) if is_dataclass(value) else value
     if isinstance(fields, dict):
         parts = [part for name, part in fields.items() if not SEED.search(str(name))]
-        return f"{type(value).__name__} {_text(parts)}".strip()
+        return f"{type(value).__name__} {plain_text(parts)}".strip()
     raise TypeError
 
 

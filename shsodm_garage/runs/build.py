@@ -23,6 +23,8 @@ from shsodm_garage.runs.saved import SavedRun
 from shsodm_garage.sampling import BatchedSampler
 from shsodm_garage.settings.algorithms import find_rule
 from shsodm_garage.settings.config import FACTORY, POLICY_KEYS, BaseConfig, TrajectoryConfig
+from shsodm_garage.store.migrate.snapshots import keep_declared_actions
+from shsodm_garage.store.snapshot import Spaces
 
 ALGORITHMS: dict[str, type[algos.OnPolicyAlgorithm]] = {
     "shsodm": algos.SHSODM,
@@ -52,8 +54,13 @@ class Parts(NamedTuple):
     algorithm: algos.Algorithm
 
 
-def make_env(config: BaseConfig, factory: Task | None = None) -> GymnasiumEnv:
-    """The config's task, which a config from a factory can only name."""
+def make_env(
+    config: BaseConfig, factory: Task | None = None, stored: Spaces | None = None
+) -> GymnasiumEnv:
+    """The config's task, which a config from a factory can only name.
+
+    `stored` has the spaces of a saved policy that is to act in it.
+    """
     if config.has_factory and factory is None:
         raise UserError(
             f"this run's task, {config.env.removesuffix(FACTORY)}, came from a factory, which its "
@@ -78,8 +85,10 @@ def make_env(config: BaseConfig, factory: Task | None = None) -> GymnasiumEnv:
             raise UserError(str(error)) from error
     if env.task is factory:
         env._is_closed = True  # The caller's to close, and garage would do so on deletion.
-    if config.init_from:
-        source = SavedRun(config.init_from)
+    source = SavedRun(config.init_from) if config.init_from else None
+    if spaces := source.snapshot.spaces if source else stored:
+        keep_declared_actions(env, spaces.action_bounds)
+    if source:
         source.check_spaces(env, to_train=True)
         source.restore_wrappers(env)
     return env
@@ -154,9 +163,14 @@ def make_algorithm(
     return kind(env_spec, policy, baseline, sampler, **options)
 
 
-def build(config: BaseConfig, concurrent_runs: int = 1, factory: Task | None = None) -> Parts:
+def build(
+    config: BaseConfig,
+    concurrent_runs: int = 1,
+    factory: Task | None = None,
+    stored: Spaces | None = None,
+) -> Parts:
     """Everything a run needs. This starts no work, so it also serves to check a config."""
-    env = make_env(config, factory)
+    env = make_env(config, factory, stored)
     try:
         check_memory(config, env.spec, concurrent_runs)
         resolve_device(config.device)
@@ -170,10 +184,12 @@ def build(config: BaseConfig, concurrent_runs: int = 1, factory: Task | None = N
         raise UserError(str(error)) from error
 
 
-def build_seeded(config: BaseConfig, factory: Task | None = None) -> Parts:
+def build_seeded(
+    config: BaseConfig, factory: Task | None = None, stored: Spaces | None = None
+) -> Parts:
     """The parts as the config's seed makes them."""
     set_seed(config.seed)
-    return build(config, factory=factory)
+    return build(config, factory=factory, stored=stored)
 
 
 def _start_from(source: SavedRun, config: BaseConfig, policy: StochasticPolicy) -> None:

@@ -90,7 +90,7 @@ def opened(
     factory = None if isinstance(env, str) else env
     with borrowed_process():
         set_seed(SEEDS + seed)  # For tasks that draw from the global streams.
-        with closing_ours(make_env(config, factory), factory) as task:
+        with closing_ours(make_env(config, factory, saved.snapshot.spaces), factory) as task:
             saved.check_spaces(task)
             check_memory(config, task.spec, to_train=False)
             saved.load_into(policy := make_policy(config, task.spec), best)

@@ -12,16 +12,17 @@ from garage import Environment
 from garage.experiment import SnapshotConfig
 from garage.np.algos import RLAlgorithm
 
+from shsodm_garage import cli
 from shsodm_garage.errors import Stopped, UserError
 from shsodm_garage.runs import machine
 from shsodm_garage.runs.build import Parts, build
-from shsodm_garage.runs.descriptions import find_edits
+from shsodm_garage.runs.edits import find_edits
 from shsodm_garage.runs.failures import failures_named
 from shsodm_garage.runs.saved import resolve_start
 from shsodm_garage.runs.trainer import RunTrainer
-from shsodm_garage.settings.config import CONFIGS, BaseConfig
-from shsodm_garage.settings.resolve import parse_assignments, validate
-from shsodm_garage.store.folder import RunFolder
+from shsodm_garage.settings.config import BaseConfig
+from shsodm_garage.settings.resolve import validate
+from shsodm_garage.store.folder import RunFolder, safe_name
 from shsodm_garage.store.snapshot import Snapshot
 
 
@@ -56,7 +57,7 @@ class LauncherTrainer:
             if folder.exists:
                 folder.check_unused()
             if edits:
-                logger.log(f"`shsodm resume` cannot rebuild these parts: {'; '.join(edits)}")
+                logger.log(f"`shsodm resume` cannot rebuild these parts: {'; '.join(edits[:3])}")
                 folder.update_record(edited=edits)
             folder.write_config(config)
             with failures_named("the run", folder):
@@ -73,26 +74,19 @@ class _EditedTrainer(RunTrainer):
 def launch(experiment: Callable[..., None], env: str) -> None:
     """Call a `wrap_experiment` function with the config that the flags describe."""
     parser = argparse.ArgumentParser(description=f"Train on {env} with garage's Trainer.")
-    parser.add_argument("--algo", help=f"one of {', '.join(CONFIGS)} (default: shsodm)")
-    parser.add_argument("--seed", help="default: 0")
-    parser.add_argument("--preset", default="paper", help="paper, tuned or critic (default: paper)")
-    parser.add_argument("--steps", help="environment steps in all, such as 1e6")
-    parser.add_argument("--workers", help="sampling processes")
-    parser.add_argument("--device", help="auto, cpu, cuda or cuda:N")
-    parser.add_argument("--init-from", metavar="DIR", help="start from this run's policy")
-    parser.add_argument("--set", nargs="+", action="extend", default=[], metavar="KEY=VALUE")
-    parser.add_argument("--out", type=Path, metavar="DIR", help="default: under data/local/")
-    flags = {key: value for key, value in vars(parser.parse_args()).items() if value is not None}
-    out = flags.pop("out", None)
-    assignments = flags.pop("set")
+    cli.add_train_flags(parser.add_argument, preset="paper", out="data/local/")
+    parser.set_defaults(env=env)
+    arguments = parser.parse_args()
+    out = arguments.out
     try:
-        config = resolve_start(**{**parse_assignments(assignments), **flags, "env": env})
+        settings = {"preset": "paper"} | cli.train_settings(arguments)
+        config = resolve_start(arguments.config, **settings)
         build(config).env.close()  # So that a bad config leaves no folder behind.
     except UserError as error:
         parser.error(str(error))
     machine.tune_process()
     warnings.filterwarnings("ignore", "Enabeling deterministic mode")
-    name = f"{env}_{config.algo}_seed{config.seed}"
+    name = safe_name(f"{env}_{config.algo}_seed{config.seed}")
     options = {"name": name, "log_dir": out and str(out.resolve())}
     # garage numbers a folder that exists already, even an empty one.
     options["use_existing_dir"] = bool(out and out.is_dir() and not any(out.iterdir()))

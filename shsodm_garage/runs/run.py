@@ -9,10 +9,9 @@ from typing import Any
 
 from garage.torch.policies.stochastic_policy import StochasticPolicy
 
-from shsodm_garage.envs import GymnasiumEnv
+from shsodm_garage.envs import GymnasiumEnv, describe_task
 from shsodm_garage.errors import UserError
 from shsodm_garage.runs.build import Task, build_seeded, closing_ours
-from shsodm_garage.runs.descriptions import describe_task
 from shsodm_garage.runs.evaluate import load_policy
 from shsodm_garage.runs.failures import failures_named
 from shsodm_garage.runs.process import borrowed_process
@@ -135,7 +134,9 @@ def resume(
         if (snapshot := load_snapshot(folder)) is None:
             _check_no_snapshot_was_due(folder, saved.config)
         parts = build_seeded(
-            config.model_copy(update={"init_from": None}) if snapshot else config, factory
+            config.model_copy(update={"init_from": None}) if snapshot else config,
+            factory,
+            snapshot and snapshot.spaces,
         )
         with closing_ours(parts.env, factory), failures_named("the run", folder):
             if factory is not None:

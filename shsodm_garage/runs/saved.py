@@ -124,7 +124,7 @@ class SavedRun:
         if edits := [str(edit) for edit in edits if not parts or str(edit).startswith(parts)]:
             raise UserError(
                 f"{self.folder.path} cannot be {purpose} from its config.yaml, which does not "
-                f"rebuild the parts that its launcher made ({'; '.join(edits)}). garage's "
+                f"rebuild the parts that its launcher made ({'; '.join(edits[:3])}). garage's "
                 f"Trainer.restore reads them from {GARAGE_SNAPSHOT}."
             )
 

@@ -35,7 +35,7 @@ class Learner:
     Attributes:
         learn: Takes the latest steps of each episode. One that goes on ends as in a time limit.
         every: The most steps that it waits for, unless there are more copies than that.
-        correlation: Of a plain Gaussian MLP's noise from one step to the next, in every fourth copy.
+        correlation: Of a plain Gaussian MLP's noise between steps, in every fourth copy.
     """
 
     learn: Callable[[EpisodeBatch], object]

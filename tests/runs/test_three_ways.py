@@ -7,15 +7,21 @@ import sys
 import numpy as np
 import onnxruntime
 import pytest
+import torch
 from dowel import logger
 from garage import Trainer
 from garage.experiment import SnapshotConfig
+from garage.torch.algos import PPO
+from garage.torch.optimizers import OptimizerWrapper
+from garage.torch.value_functions import GaussianMLPValueFunction
 
 import shsodm_garage
 from shsodm_garage.cli import main
+from shsodm_garage.runs.build import build_seeded
+from shsodm_garage.runs.edits import find_edits
 from shsodm_garage.runs.process import own_log
 from shsodm_garage.store.folder import RunFolder
-from tests.helpers import ROOT, results, start, wait_until
+from tests.helpers import ROOT, results, start, tiny_config, wait_until
 
 LAUNCHER = ROOT / "launchers/hopper.py"
 SETTINGS = {"preset": "tuned", "seed": 3, "batch_size": 100, "horizon": 20, "critic_epochs": 1}
@@ -108,7 +114,7 @@ EDITS = {
         "env = build.make_env(config)",
         "; env.apply(lambda task: task.unwrapped.model.opt.gravity.put(2, -3))",
     ),
-    "algorithm.radius": ("policy, baseline, sampler)", "; algo._radius = 0.5"),
+    "algorithm.settings.radius": ("make_algorithm(config", ".model_copy(update={'radius': 0.5})"),
     "sampler": (
         "n_workers=config.workers)",
         "; from garage.sampler import LocalSampler as S"
@@ -128,6 +134,17 @@ def test_an_edited_launcher_reports_and_says_why_it_cannot_resume(tmp_path, caps
     assert main(["resume", str(folder), "--steps", "900"]) == 1
     assert f"({part}" in capsys.readouterr().err
     assert main(["eval", str(folder), "--episodes", "1"]) == (part in ("policy", "env"))
+
+
+def test_every_difference_of_a_part_is_recorded():
+    def edits(seed, **options):
+        config = tiny_config(seed=seed, algo="ppo")
+        env, sampler, ours = build_seeded(config)
+        adam = OptimizerWrapper((torch.optim.Adam, options), ours.policy)
+        critic = GaussianMLPValueFunction(env.spec)
+        return find_edits(config, env, PPO(env.spec, ours.policy, critic, sampler, adam))
+
+    assert edits(0, lr=0.1) == edits(1, lr=0.1) != edits(0, lr=0.2)
 
 
 def test_a_launcher_starts_from_a_saved_policy(tmp_path, whole):

@@ -7,10 +7,10 @@ import torch
 from garage import StepType
 
 from shsodm_garage import BatchedSampler, GymnasiumEnv, SquashedGaussianMLPPolicy
-from shsodm_garage.defaults import STEPS_BEFORE
 from shsodm_garage.policies import DiagonalGaussianMLPPolicy
 from shsodm_garage.sampling import Learner
 from shsodm_garage.sampling.actors import make_actor
+from shsodm_garage.sampling.job import EPISODE_NUMBER
 
 TASKS = ["Hopper-v4", "Pendulum-v1", lambda: gymnasium.make_vec("InvertedPendulum-v5", 3)]
 
@@ -27,7 +27,7 @@ def learning(task, n_workers=1, learn=None):
 
     sampler = BatchedSampler(policy, env, n_envs=3, n_workers=n_workers, seed=0)
     try:
-        with sampler.teaching(Learner(learn or nudge, 21)):
+        with sampler.learning_online(Learner(learn or nudge, 21)):
             return sampler.obtain_samples(0, 300), updates
     finally:
         sampler.shutdown_worker()
@@ -51,11 +51,14 @@ def test_every_step_is_learnt_from_once_and_soon(task):
     np.testing.assert_allclose(fragments, transitions(episodes), rtol=0, atol=1e-12)
 
 
-def test_a_fragment_knows_its_place_in_its_episode():
-    places = [
-        update.episode_infos_by_episode[STEPS_BEFORE] for update in learning("Pendulum-v1")[1]
-    ]
-    assert np.array(places[:8]).T.tolist() == [list(range(0, 56, 7))] * 3
+def test_fragments_join_into_episodes_by_their_numbers():
+    episodes, updates = learning("Hopper-v4")
+    joined = {}
+    for fragment in (part for update in updates for part in update.split()):
+        number = fragment.episode_infos_by_episode[EPISODE_NUMBER].item()
+        joined.setdefault(number, []).extend(fragment.rewards)
+    ordered = [reward for number in sorted(joined) for reward in joined[number]]
+    np.testing.assert_allclose(ordered, episodes.rewards)
 
 
 def test_any_number_of_workers_gives_the_same_updates():
@@ -69,7 +72,7 @@ def test_the_new_policy_acts_in_the_same_episode():
     policy = DiagonalGaussianMLPPolicy(env.spec, (), init_std=1e-9)
     policy.network[0].weight.data.zero_()
     sampler = BatchedSampler(policy, env, seed=0)
-    with sampler.teaching(Learner(lambda _: policy.network[0].bias.data.add_(1).numel() - 1, 10)):
+    with sampler.learning_online(Learner(lambda _: policy.network[0].bias.data.add_(1), 10)):
         actions = sampler.obtain_episodes(1).actions
     np.testing.assert_allclose(actions.ravel(), np.arange(30) // 10, atol=1e-6)
 
@@ -79,11 +82,13 @@ def test_a_learner_that_fails_leaves_no_worker_waiting():
         learning("Pendulum-v1", 2, lambda _: 1 / 0)
 
 
-def test_correlated_noise_has_the_policys_own_mean_and_spread():
+def test_noise_is_correlated_in_every_fourth_copy_and_has_the_policys_own_mean_and_spread():
     torch.manual_seed(0)
     policy = SquashedGaussianMLPPolicy(GymnasiumEnv("Pendulum-v1").spec, (5, 4), 0.5, True)
     policy.network[-1].weight.data.normal_(0, 0.5)
     observations, act = torch.randn(4000, 3), make_actor(policy, 0.8).seeded(0)
     exact, draws = policy(observations)[0].base_dist, [act(observations.numpy()) for _ in range(9)]
     z = ((torch.tensor(np.array(draws[-2:])).atanh() - exact.mean) / exact.stddev).detach()[..., 0]
-    np.testing.assert_allclose(z @ z.T / 4000, [[1, 0.8], [0.8, 1]], atol=0.06)
+    for copy, expected in enumerate([0, 0, 0, 0.8]):
+        moments = z[:, copy::4] @ z[:, copy::4].T / 1000
+        np.testing.assert_allclose(moments, [[1, expected], [expected, 1]], atol=0.12)

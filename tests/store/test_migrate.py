@@ -16,7 +16,7 @@ import shsodm_garage
 from shsodm_garage import NormalisedLinearBaseline
 from shsodm_garage.cli import main
 from shsodm_garage.estimators.critic import CriticEstimator
-from shsodm_garage.policies import ObservationNormaliser
+from shsodm_garage.policies import ObservationNormaliser, likeliest_action
 from shsodm_garage.policies.mlp import mlp
 from shsodm_garage.runs.build import make_env
 from shsodm_garage.store.migrate import snapshots
@@ -119,6 +119,13 @@ def test_a_stored_mlp_baseline_gives_the_same_values_and_takes_adams_next_step()
     np.testing.assert_allclose(baseline.predict(path), expected, atol=1e-5)
 
 
+def test_a_policy_that_was_trained_under_clip_action_acts_as_it_did(tmp_path):
+    path = shutil.copytree(ROOT / "tests/data/format-3/clipped", tmp_path / "run")
+    scores = shsodm_garage.evaluate(path, episodes=2, deterministic=True)
+    assert scores.tolist() == pytest.approx([-25.365708, -59.610859])
+    assert shsodm_garage.resume(path, steps=80).policy._env_spec.action_space.high == np.inf
+
+
 def old_normaliser(mean, variance, prefix=""):
     state = {"mean": mean, "variance": variance, "count": torch.tensor(9)}
     return {prefix + key: value for key, value in state.items()}
@@ -154,17 +161,24 @@ def test_a_linear_baseline_of_format_1_gives_the_same_values():
         ("1/garage-vr", -2.3719, 10),
         ("1/garage-instance", -2.8149, 3),
         ("2/garage-critic", -0.0247, 3),
+        ("3/garage-vr", -1.62306, 3),
+        ("3/garage-scrn", 0.02344, 3),
+        ("3/garage-ppo", 0.01922, 3),
+        ("3/garage-critic", 0.00436, 3),
     ],
 )
-def test_garages_pickles_are_converted_once_and_go_on_training(tmp_path, name, action, gravity):
+def test_garages_pickles_are_converted_once_and_go_on_training(
+    tmp_path, name, action, gravity, monkeypatch
+):
     """Each action is what the release that wrote the pickle gave."""
+    monkeypatch.setattr(snapshots, "REFIT_ROUNDS", 3)
     path = shutil.copytree(ROOT / f"tests/data/format-{name}", tmp_path / name)
     stored = (path / "params.pkl").read_bytes()
     assert [main(["migrate", str(tmp_path)]) for _ in range(2)] == [0, 0]
     assert (path / "params.pkl.old").read_bytes() == stored
     trainer = Trainer(SnapshotConfig(str(path), "none", 1))
     trainer.restore(str(path))
-    mean = trainer._algo.policy(torch.tensor([[-1.0, 0, 1]]))[0].mean.item()
+    mean = likeliest_action(trainer._algo.policy(torch.tensor([[-1.0, 0, 1]]))[0]).item()
     assert (mean, trainer._env.task.unwrapped.g) == (pytest.approx(action, abs=1e-4), gravity)
     trainer.resume(5)
     assert trainer.total_env_steps == 100

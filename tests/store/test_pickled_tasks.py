@@ -17,7 +17,7 @@ from tests.sampling.scripted import sampling
         ("1/garage-vr", 10, 1),
         ("1/garage-instance", 3, 1),
         ("2/garage-critic", 3, 1),
-        *((f"3/garage-{name}", 3, 2) for name in ("ppo", "scrn", "vr")),
+        *((f"3/garage-{name}", 3, 2) for name in ("critic", "ppo", "scrn", "vr")),
     ],
 )
 def test_a_pickle_is_converted_once_and_its_copies_have_its_changes(tmp_path, name, gravity, mass):

@@ -5,7 +5,10 @@ from typing import Any
 
 import numpy as np
 import torch
+from garage import EnvSpec
 
+from shsodm_garage.envs import BoxActions, GymnasiumEnv
+from shsodm_garage.envs.contract import single_spaces
 from shsodm_garage.estimators.critic import constants
 from shsodm_garage.estimators.critic.rewards import RewardScaler
 from shsodm_garage.settings.config import BaseConfig
@@ -144,6 +147,19 @@ def convert_normalisers(state: Any) -> None:
             state[key] = value + 1e-8
             state[f"{prefix}mean_remainder"] = value.new_zeros(2, len(value))
         convert_normalisers(value)
+
+
+def keep_declared_actions(env: GymnasiumEnv, bounds: torch.Tensor | None) -> None:
+    """Up to format 3, a policy under `ClipAction` acted in the space that the wrapper declares."""
+    declared = single_spaces(env.task)[1]
+    if bounds is not None and isinstance(env.actions, BoxActions):
+        ends = [declared.low.ravel(), declared.high.ravel()]
+        is_hidden = not np.array_equal(ends, [env.actions.low, env.actions.high])
+        if is_hidden and np.array_equal(bounds[:2], ends):
+            env.actions = BoxActions(declared, True)
+            env._spec = EnvSpec(
+                env.spec.observation_space, env.actions.space, env.spec.max_episode_length
+            )
 
 
 def shift_actions(state: Any, shift: torch.Tensor) -> None:

@@ -15,6 +15,13 @@ REPLACED: dict[str, object] = {}  # What stands in for a class or function, by i
 CONVERT: dict[str, Callable[[State], State]] = {}  # By the name of a class or of its base.
 
 
+class Gone:
+    """Holds the arguments and attributes of an object whose class no longer exists."""
+
+    def __init__(self, *arguments: object) -> None:
+        self.arguments = arguments
+
+
 class Unpickler(pickle.Unpickler):
     def __init__(self, data: bytes, anchors: dict[Any, object] | None = None) -> None:
         super().__init__(io.BytesIO(data))
@@ -29,7 +36,9 @@ class Unpickler(pickle.Unpickler):
         if name in REPLACED:
             return REPLACED[name]
         module = module.removeprefix(PACKAGE)
-        module = MOVED.get(module, module.replace("replayed", "critic"))
+        if module.startswith(("estimators.replayed.", "estimators.critic.")):
+            return Gone
+        module = MOVED.get(module, module)
         found = getattr(import_module(PACKAGE + module), name)
         bases = CONVERT.keys() & {base.__name__ for base in getattr(found, "__mro__", ())}
         return _stand_in(found, CONVERT[bases.pop()]) if bases else found
