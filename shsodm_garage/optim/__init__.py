@@ -8,9 +8,10 @@ from shsodm_garage.optim.optimizer import HSODM, VRHSODM
 from shsodm_garage.optim.recursion import BatchSchedule, Derivatives, RecursiveEstimate
 from shsodm_garage.optim.steps.cubic import CubicStep, cubic_step, takes_cauchy_step
 from shsodm_garage.optim.steps.homogeneous import HomogeneousStep, homogeneous_step
-from shsodm_garage.optim.steps.lanczos import Basis, Operator, metric_basis
+from shsodm_garage.optim.steps.lanczos import Basis, metric_basis
 from shsodm_garage.optim.steps.search import Rule
 from shsodm_garage.optim.sums import minimize_sum
+from shsodm_garage.optim.vectors import Operator
 
 __all__ = [
     "HSODM",

@@ -16,8 +16,8 @@ from shsodm_garage.checks import NotFiniteError, check_finite, check_not_negativ
 from shsodm_garage.optim.adaptive.descent import advance
 from shsodm_garage.optim.adaptive.state import Iterate, Settings, State
 from shsodm_garage.optim.adaptive.stopping import Status
-from shsodm_garage.optim.adaptive.vectors import host, norm
 from shsodm_garage.optim.objectives import ArrayObjective, Function, Objective, TorchObjective
+from shsodm_garage.optim.vectors import host, norm
 
 # SciPy's codes, where it has one.
 ENDINGS = {

@@ -11,10 +11,9 @@ from torch import Tensor
 
 from shsodm_garage.optim.adaptive import differences
 from shsodm_garage.optim.adaptive.state import Iterate, State
-from shsodm_garage.optim.adaptive.vectors import epsilon, like
 from shsodm_garage.optim.autograd import has_custom_function, pull_back
 from shsodm_garage.optim.closures import repeatable, twice_differentiable
-from shsodm_garage.optim.steps.lanczos import Operator
+from shsodm_garage.optim.vectors import Operator, epsilon, like
 
 Function = Callable[..., Any]
 

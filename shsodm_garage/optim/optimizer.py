@@ -27,7 +27,7 @@ from shsodm_garage.optim.closures import Stamp, repeatable, twice_differentiable
 from shsodm_garage.optim.groups import SHARED, Trained, check_group
 from shsodm_garage.optim.recursion import Derivatives, RecursiveEstimate
 from shsodm_garage.optim.steps.homogeneous import HomogeneousStep
-from shsodm_garage.optim.steps.lanczos import length
+from shsodm_garage.optim.vectors import norm
 
 
 class HSODM(torch.optim.Optimizer):
@@ -137,7 +137,7 @@ class HSODM(torch.optim.Optimizer):
             state.c_e *= 0.7 if here.trial(state.previous - here.point)[0] > here.loss else 1.5
         step, self.status = advance(here, Settings(*asked), state, options["c_e"])
         if step:
-            self.last_step = replace(step, norm=length(step.direction))
+            self.last_step = replace(step, norm=norm(step.direction))
             direction = trained.scaled(step.direction)
             if direction is not step.direction and options["c_e"] is None:
                 state.loss = here.trial(direction)[0]

@@ -8,7 +8,7 @@ from typing import Protocol
 from torch import Tensor
 
 from shsodm_garage.checks import check_count, check_positive
-from shsodm_garage.optim.steps.lanczos import Operator
+from shsodm_garage.optim.vectors import Operator
 
 
 class Derivatives(Protocol):

@@ -12,7 +12,6 @@ from torch.utils.data import Dataset, TensorDataset, default_collate
 
 from shsodm_garage.checks import NotFiniteError, check_count
 from shsodm_garage.optim.adaptive.state import Iterate, Settings, State
-from shsodm_garage.optim.adaptive.vectors import epsilon
 from shsodm_garage.optim.autograd import (
     evaluate,
     has_custom_function,
@@ -25,6 +24,7 @@ from shsodm_garage.optim.closures import twice_differentiable
 from shsodm_garage.optim.groups import Trained
 from shsodm_garage.optim.minimization import iterate
 from shsodm_garage.optim.objectives import Function, Objective
+from shsodm_garage.optim.vectors import epsilon
 
 Data = Tensor | tuple[Tensor, ...] | Dataset
 FIRST_BATCH, LEAST_CHUNKS = 256, 4  # The chunks' scatter measures the gradient's noise.

@@ -150,6 +150,39 @@ def test_metric_basis_is_conjugate_gradients():
     np.testing.assert_allclose(basis @ g @ basis, expected, atol=1e-12)
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("unit", [1e-25, 1.0, 1e25])
+@pytest.mark.parametrize(
+    ("spectrum", "g", "rank"),
+    [
+        ([1, 2, 3, 4], [0, 0, 0, 0], 0),
+        ([1, 2, 3, 4], [0, 1, 0, 0], 1),
+        ([1, 2, 2, 1, 2, 1], [1, 2, 3, 4, 5, 6], 2),
+        ([1, 2, 3, 4, 5], [1, 0, 1, 0, 1], 3),
+        ([1, 2, 3], [1, 1, 1], 3),
+    ],
+)
+def test_metric_basis_ends_where_the_krylov_space_does(spectrum, g, rank, unit, dtype):
+    diagonal = unit * torch.tensor(spectrum, dtype=dtype)
+    g = unit * torch.tensor(g, dtype=dtype)
+
+    def metric(vector):
+        assert vector.isfinite().all()
+        return diagonal * vector
+
+    basis = metric_basis(g, metric, 5).vectors
+    torch.testing.assert_close(basis * diagonal @ basis.T, torch.eye(rank, dtype=dtype))
+    torch.testing.assert_close(basis @ g @ basis, g / diagonal)
+
+
+def test_metric_basis_names_a_bad_metric():
+    g = torch.ones(4)
+    with pytest.raises(ValueError, match="positive definite"):
+        metric_basis(g, torch.tensor([1.0, 2, 3, -1]).mul, 4)
+    with pytest.raises(NotFiniteError):
+        metric_basis(g, torch.tensor([1.0, 2, 3, math.nan]).mul, 4)
+
+
 @settings(max_examples=80, derandomize=True, deadline=None)
 @given(
     pairs=st.lists(st.tuples(st.integers(-6, 6), st.sampled_from([0, 0, 1e-9, 1, -3])), min_size=1),

@@ -8,14 +8,22 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from shsodm_garage.checks import NotFiniteError
 from shsodm_garage.optim.adaptive.preconditioner import Preconditioner, capacity
 from shsodm_garage.optim.adaptive.subspace import Subspace
-from shsodm_garage.optim.adaptive.vectors import epsilon, host, library, like, norm, random_like
-from shsodm_garage.optim.steps.lanczos import Operator, leftmost_eigenpair
+from shsodm_garage.optim.steps.lanczos import leftmost_eigenpair
+from shsodm_garage.optim.vectors import (
+    Operator,
+    as_tensor,
+    epsilon,
+    host,
+    library,
+    like,
+    norm,
+    random_like,
+)
 
 MIN_SEGMENTS, REFINEMENTS = 10, 16
 MISS_PROBABILITY = 1e-3  # That a random right-hand side hides an eigenvalue from a finished solve.
@@ -156,8 +164,8 @@ def negative_curvature(
     # The path ends where the curvature is barely negative. Lanczos deepens it.
     model = path.model(0.0)
     lowest = leftmost_eigenpair(
-        lambda vector: torch.as_tensor(hvp(like(start, vector))),
-        torch.as_tensor(like(start, model.mix[:, 0]) @ model.rows),
+        lambda vector: as_tensor(hvp(like(start, vector))),
+        as_tensor(like(start, model.mix[:, 0]) @ model.rows),
         None,
         model.curvatures[0] - shift,
         0.1,

@@ -6,8 +6,7 @@ from torch import Tensor
 from shsodm_garage.checks import NotFiniteError
 from shsodm_garage.optim.adaptive.state import Iterate
 from shsodm_garage.optim.adaptive.subspace import Subspace
-from shsodm_garage.optim.adaptive.vectors import epsilon, host, library, like
-from shsodm_garage.optim.steps.lanczos import Operator
+from shsodm_garage.optim.vectors import Operator, epsilon, host, library, like
 
 MAX_SIZE = 24
 

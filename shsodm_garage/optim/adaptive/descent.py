@@ -20,9 +20,9 @@ from shsodm_garage.optim.adaptive.stopping import (
     is_small_in_any_units,
 )
 from shsodm_garage.optim.adaptive.subspace import Subspace
-from shsodm_garage.optim.adaptive.vectors import epsilon, host, norm
 from shsodm_garage.optim.steps.homogeneous import HomogeneousStep
 from shsodm_garage.optim.steps.search import Rule
+from shsodm_garage.optim.vectors import epsilon, host, norm
 
 C_E_RANGE = (1e-150, 1e150)
 MAX_RETRIES = 30

@@ -12,8 +12,7 @@ import numpy as np
 from torch import Tensor
 
 from shsodm_garage.optim.adaptive.state import DOMAIN_ERRORS, Iterate
-from shsodm_garage.optim.adaptive.vectors import epsilon, host, like, norm, random_like
-from shsodm_garage.optim.steps.lanczos import Operator
+from shsodm_garage.optim.vectors import Operator, epsilon, host, like, norm, random_like
 
 RATIO = 7.3  # Of successive intervals. It is not round, so that rounding errors do not repeat.
 AGREEMENT = 1e-7

@@ -12,8 +12,8 @@ from shsodm_garage.optim.adaptive.preconditioner import Preconditioner
 from shsodm_garage.optim.adaptive.scaling import equilibrate, scaled
 from shsodm_garage.optim.adaptive.state import Iterate, Settings, State
 from shsodm_garage.optim.adaptive.subspace import Subspace
-from shsodm_garage.optim.adaptive.vectors import host, library, like, norm
 from shsodm_garage.optim.steps.homogeneous import Subproblem
+from shsodm_garage.optim.vectors import host, library, like, norm
 
 
 class Models:

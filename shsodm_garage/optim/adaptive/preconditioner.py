@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from torch import Tensor
 
-from shsodm_garage.optim.adaptive.vectors import like
+from shsodm_garage.optim.vectors import like
 
 MAX_PAIRS, MIN_PAIRS = 300, 3
 MAX_ENTRIES = 2**21  # Of either matrix of pairs. Beyond it, reading them rivals a product.

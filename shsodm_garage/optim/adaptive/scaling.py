@@ -4,8 +4,7 @@ import numpy as np
 from torch import Tensor
 
 from shsodm_garage.checks import NotFiniteError
-from shsodm_garage.optim.adaptive.vectors import epsilon, library, random_like
-from shsodm_garage.optim.steps.lanczos import Operator
+from shsodm_garage.optim.vectors import Operator, epsilon, library, random_like
 
 SAMPLES = (2, 2, 2, 2, 8)  # Products in each round. Only the last round's noise stays whole.
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from shsodm_garage.checks import check_count, check_not_negative, check_positive
 from shsodm_garage.optim.adaptive.preconditioner import Preconditioner
-from shsodm_garage.optim.steps.lanczos import Operator
+from shsodm_garage.optim.vectors import Operator
 
 # What a function may raise outside its domain, as a distribution or a factorisation does.
 DOMAIN_ERRORS = (ArithmeticError, AssertionError, RuntimeError, ValueError)

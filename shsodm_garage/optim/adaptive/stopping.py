@@ -8,7 +8,7 @@ from torch import Tensor
 
 from shsodm_garage.optim.adaptive.models import Models
 from shsodm_garage.optim.adaptive.state import Iterate, State
-from shsodm_garage.optim.adaptive.vectors import epsilon, norm
+from shsodm_garage.optim.vectors import epsilon, norm
 
 PATIENCE = 5  # Steps without progress.
 SHARE = 1e-7  # Of the loss's fall, that a successful run may leave.

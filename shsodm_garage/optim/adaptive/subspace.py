@@ -7,9 +7,9 @@ from typing import Self
 import numpy as np
 from torch import Tensor
 
-from shsodm_garage.optim.adaptive.vectors import like
 from shsodm_garage.optim.steps.homogeneous import HomogeneousStep
 from shsodm_garage.optim.steps.search import Rule
+from shsodm_garage.optim.vectors import like
 
 
 class Subspace:

@@ -6,8 +6,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from shsodm_garage.checks import NotFiniteError, check_count, check_finite, check_positive
-from shsodm_garage.optim.steps.lanczos import Operator, length
+from shsodm_garage.checks import NotFiniteError, check_count, check_positive
+from shsodm_garage.optim.steps.lanczos import random_start
+from shsodm_garage.optim.vectors import Operator, norm
+
+TEST_PERIOD = 25  # Steps between two tests of convergence, where a test waits for a device.
 
 
 @dataclass(frozen=True)
@@ -21,7 +24,7 @@ class CubicStep:
 
 def takes_cauchy_step(gradient: Tensor, rho: float, lipschitz: float) -> bool:
     """Whether ‖g‖ ≥ l²/ρ, where `cubic_step` takes one product only."""
-    return length(gradient) >= lipschitz**2 / rho
+    return norm(gradient) >= lipschitz**2 / rho
 
 
 def cubic_step(
@@ -47,7 +50,8 @@ def cubic_step(
         lipschitz: l, the gradient's Lipschitz constant.
         max_steps: The most descent steps, of one product each.
         perturbation: The norm of the random vector added to g.
-        tol: Stop when the perturbed model's gradient is this small, relative to ‖g‖.
+        tol: Stop when the perturbed model's gradient is this small, relative to ‖g‖. On a
+            GPU that is tested at every 25th step.
         seed: Seeds the perturbation.
 
     Raises:
@@ -55,25 +59,34 @@ def cubic_step(
     """
     check_positive(rho=rho, lipschitz=lipschitz, perturbation=perturbation or None, tol=tol)
     check_count(max_steps=max_steps)
-    gradient = check_finite("the gradient", gradient.detach())
+    gradient = gradient.detach()
+    gradient_norm = norm(gradient)
+    if not math.isfinite(gradient_norm):
+        raise NotFiniteError("the gradient is not finite")
 
-    if takes_cauchy_step(gradient, rho, lipschitz):
-        norm = length(gradient)
-        unit = gradient / norm
-        beta = float(unit @ check_finite("a Hessian-vector product", hvp(unit).detach())) / rho
-        radius = -beta + math.sqrt(beta**2 + 2 * norm / rho)
+    if gradient_norm >= lipschitz**2 / rho:
+        unit = gradient / gradient_norm
+        beta = float(unit @ hvp(unit).detach()) / rho
+        if not math.isfinite(beta):
+            raise NotFiniteError("a Hessian-vector product is not finite")
+        radius = -beta + math.sqrt(beta**2 + 2 * gradient_norm / rho)
         return CubicStep(-radius * unit, hvp_count=1, converged=False)
 
-    generator = torch.Generator().manual_seed(seed)
-    noise = torch.randn(len(gradient), generator=generator, dtype=gradient.dtype)
-    gradient = gradient + (perturbation / noise.norm() * noise).to(gradient.device)
-    rate, bound = 1 / (20 * lipschitz), tol * length(gradient)
+    noise = random_start(gradient, seed)
+    gradient = gradient + perturbation / noise.norm() * noise
+    bound = tol * norm(gradient)
+    rate = 1 / (20 * lipschitz)
+    period = 1 if gradient.is_cpu else TEST_PERIOD
     direction = -rate * gradient  # The first step, from 0, needs no product.
     for count in range(1, max_steps + 1):
-        slope = gradient + hvp(direction).detach() + 0.5 * rho * direction.norm() * direction
-        if not math.isfinite(size := float(slope.norm())):
-            raise NotFiniteError("the cubic model's gradient is not finite")
-        if size <= bound:
-            return CubicStep(direction, count, converged=True)
-        direction = direction - rate * slope
+        # The model's gradient, g + Hd + (ρ/2)‖d‖d.
+        residual = gradient + hvp(direction).detach()
+        residual.addcmul_(direction, torch.linalg.vector_norm(direction), value=rho / 2)
+        if count % period == 0 or count == max_steps:
+            size = float(torch.linalg.vector_norm(residual))
+            if not math.isfinite(size):
+                raise NotFiniteError("the cubic model's gradient is not finite")
+            if size <= bound:
+                return CubicStep(direction, count, converged=True)
+        direction = direction.add(residual, alpha=-rate)
     return CubicStep(direction, max_steps, converged=False)

@@ -7,15 +7,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from shsodm_garage.checks import NotFiniteError, check_count, check_finite, check_positive
-from shsodm_garage.optim.steps.lanczos import (
-    Eigenpair,
-    Lanczos,
-    Operator,
-    leftmost_eigenpair,
-    length,
-)
+from shsodm_garage.checks import NotFiniteError, check_count, check_positive
+from shsodm_garage.optim.steps.lanczos import Lanczos, leftmost_eigenpair, random_start
 from shsodm_garage.optim.steps.search import Rule, search_delta
+from shsodm_garage.optim.vectors import Operator, epsilon, norm
 
 
 @dataclass(frozen=True)
@@ -30,7 +25,7 @@ class HomogeneousStep:
         converged: Whether (H + θM)d = −g and H + θM ⪰ 0 were both confirmed to tolerance.
             g is the perturbed one, and an eigenvalue within 10 ulp of ‖H‖ counts as 0.
         norm: ‖d‖, in the metric if there is one.
-        decrease: −(gᵀd + ½dᵀHd), the fall that the quadratic model predicts.
+        decrease: −(gᵀd + ½dᵀHd), the reduction that the quadratic model predicts.
         ritz_min: The least eigenvalue of the projected Hessian; NaN if the basis is empty.
         ritz_max: The greatest.
     """
@@ -87,102 +82,100 @@ def homogeneous_step(
     """
     if c_e is None and delta is None and radius is None:
         c_e = 1.0
-    rule = Rule(c_e, delta, radius)
-    return Subproblem(gradient, hvp, metric, max_steps, tol, eps_ls, eps_eig, seed).solve(rule)
+    rule = Rule(c_e, delta, radius)  # It is checked before any product is taken.
+    subproblem = Subproblem(gradient.detach(), hvp, metric, max_steps, tol, eps_ls, eps_eig, seed)
+    return subproblem.solve(rule)
 
 
+@dataclass
 class Subproblem:
     """One gradient and Hessian, and the Lanczos basis that every δ and every C_e share.
 
-    Lanczos on A(δ) from the last unit vector is Lanczos on H from g, whatever δ is.
+    Lanczos on A(δ) from the last unit vector is Lanczos on H from g, whatever δ is. The fields
+    are the arguments of `homogeneous_step`.
     """
 
-    def __init__(
-        self,
-        gradient: Tensor,
-        hvp: Operator,
-        metric: Operator | None = None,
-        max_steps: int | None = None,
-        tol: float | None = None,
-        eps_ls: float = 0.0,
-        eps_eig: float | None = None,
-        seed: int = 0,
-    ) -> None:
+    gradient: Tensor
+    hvp: Operator
+    metric: Operator | None = None
+    max_steps: int | None = None
+    tol: float | None = None
+    eps_ls: float = 0.0
+    eps_eig: float | None = None
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        gradient = self.gradient
         if gradient.dim() != 1 or len(gradient) == 0:
             raise ValueError(f"gradient must be a vector, not of shape {tuple(gradient.shape)}")
         if gradient.dtype not in (torch.float32, torch.float64):
             raise ValueError(f"gradient must be float32 or float64, not {gradient.dtype}")
-        check_count(max_steps=max_steps)
-        check_positive(tol=tol, eps_ls=eps_ls or None, eps_eig=eps_eig)
-        self._gradient, self._slope = gradient.detach(), length(gradient.detach())
-        if not math.isfinite(self._slope):
+        check_count(max_steps=self.max_steps)
+        check_positive(tol=self.tol, eps_ls=self.eps_ls or None, eps_eig=self.eps_eig)
+        self._gradient_norm = norm(gradient)
+        if not math.isfinite(self._gradient_norm):
             raise NotFiniteError("the gradient is not finite")
-        self._hvp, self._metric, self._seed = hvp, metric, seed
-        self._budget = max_steps or math.inf
-        self._tol = tol or torch.finfo(gradient.dtype).eps ** (2 / 3)
-        self._eps_ls, self._eps_eig = eps_ls, eps_eig
+        self._limit = self.max_steps or math.inf  # On the products of `_lanczos`.
+        self._tol = self.tol or epsilon(gradient) ** (2 / 3)
         self._search_products = 0
-        self._lanczos = Lanczos(hvp, self._gradient, metric)
+        self._lanczos = Lanczos(self.hvp, gradient, self.metric)
+        if self._gradient_norm:
+            self._lanczos.add(gradient, 1)
+            self._lanczos.extend(1, self._limit)  # One vector is so seldom enough: do not test it.
 
     @property
     def hvp_count(self) -> int:
-        return len(self._lanczos) + self._search_products
+        return self._lanczos.hvp_count + self._search_products
 
     def solve(self, rule: Rule) -> HomogeneousStep:
         """The step that meets `rule`, hard case included. The basis is kept for the next."""
         step = self._solve_in_basis(rule)
-        if not step.converged or len(self._lanczos) == len(self._gradient):
+        if not step.converged or len(self._lanczos.basis) == len(self.gradient):
             return step
         # A basis grown from g is blind to eigenvectors that are orthogonal to g: the hard case.
-        lowest = self._leftmost_eigenpair(floor=-step.theta)
-        if lowest is None:
+        spare = self._limit - self._lanczos.hvp_count - 1  # One is kept, to take the vector in.
+        if spare < 1:
             return replace(step, converged=False)
-        rounding = 10 * self._lanczos.basis.eps * lowest.spread
-        if lowest.value < -step.theta - rounding:
-            self._lanczos.add(lowest.vector)
+        start = random_start(self.gradient, self.seed)
+        lowest = leftmost_eigenpair(self.hvp, start, self.metric, -step.theta, self._tol, spare)
+        self._search_products += lowest.hvp_count
+        self._limit -= lowest.hvp_count
+        if lowest.value < -step.theta - 10 * epsilon(start) * lowest.spread:
+            self._lanczos.add(lowest.vector, self._limit)
             step = self._solve_in_basis(rule)
         converged = step.converged and lowest.converged
         return replace(step, converged=converged, hvp_count=self.hvp_count)
 
-    def _leftmost_eigenpair(self, floor: float) -> Eigenpair | None:
-        limit = self._budget - self.hvp_count - 1  # One is kept, to take the eigenvector in.
-        if limit < 1:
-            return None
-        generator = torch.Generator().manual_seed(self._seed)
-        start = torch.randn(len(self._gradient), generator=generator, dtype=self._gradient.dtype)
-        start = start.to(self._gradient.device)
-        lowest = leftmost_eigenpair(self._hvp, start, self._metric, floor, self._tol, limit)
-        self._search_products += lowest.hvp_count
-        return lowest
-
     def _solve_in_basis(self, rule: Rule) -> HomogeneousStep:
         """Grow the basis until the step passes the residual test, or the products run out."""
         lanczos = self._lanczos
-        if len(lanczos) == 0:  # g = 0
-            zero, theta = torch.zeros_like(self._gradient), rule.least_theta
+        if not lanczos.basis:  # g = 0
+            theta = rule.least_theta
+            zero = torch.zeros_like(self.gradient)
             return HomogeneousStep(zero, theta, theta, 0, True, 0.0, 0.0, math.nan, math.nan)
         while True:
             values, vectors = lanczos.ritz_pairs()
             gradient = lanczos.start @ vectors
-            eps_eig = self._eps_eig or max(sys.float_info.epsilon * abs(gradient).max(), 1e-150)
-            delta, theta, step = search_delta(values, gradient, rule, self._eps_ls, eps_eig)
-            norm = math.hypot(*step)
+            eps_eig = self.eps_eig or max(sys.float_info.epsilon * abs(gradient).max(), 1e-150)
+            delta, theta, step = search_delta(values, gradient, rule, self.eps_ls, eps_eig)
+            length = math.hypot(*step)
             t = 1.0
-            if rule.delta is not None and rule.radius is None and norm * self._tol > 1:
-                t = 1 / norm  # Zero to tolerance, so v/t is no step: take v.
-                step, norm = t * step, 1.0
-            coordinates = vectors @ step
-            residual = lanczos.residual(coordinates, t * self._gradient)
-            converged = residual.excess <= self._tol * max(self._slope, abs(theta) * residual.scale)
-            if converged or not lanczos.grow(residual.vector, self._budget - self._search_products):
+            if rule.delta is not None and rule.radius is None and length * self._tol > 1:
+                t = 1 / length  # Zero to tolerance, so v/t is no step: take v.
+                step *= t
+                length = 1.0
+            residual = lanczos.residual(vectors @ step, t * self.gradient)
+            scale = max(self._gradient_norm, abs(theta) * residual.scale)
+            converged = residual.excess <= self._tol * scale
+            if converged or not lanczos.grow(residual, self._limit):
                 break
         return HomogeneousStep(
-            direction=check_finite("the step", lanczos.lift(coordinates)),
+            direction=residual.coordinates @ lanczos.basis.vectors,
             theta=theta,
             delta=delta,
             hvp_count=self.hvp_count,
             converged=converged,
-            norm=norm,
+            norm=length,
             decrease=-float(step @ (gradient + 0.5 * values * step)),
             ritz_min=float(values[0]),
             ritz_max=float(values[-1]),

@@ -5,9 +5,9 @@ function here takes a Hessian-vector product.
 """
 
 import math
+import operator
 import sys
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -51,12 +51,6 @@ class Rule:
         )
 
 
-class Solution(NamedTuple):
-    delta: float
-    theta: float
-    direction: np.ndarray
-
-
 def perturb(gradient: np.ndarray, eps_eig: float) -> np.ndarray:
     """Algorithm 2: give g a component of at least ε_eig along the leftmost eigenvector.
 
@@ -71,7 +65,7 @@ def perturb(gradient: np.ndarray, eps_eig: float) -> np.ndarray:
 
 def search_delta(
     eigenvalues: np.ndarray, gradient: np.ndarray, rule: Rule, eps_ls: float, eps_eig: float
-) -> Solution:
+) -> tuple[float, float, np.ndarray]:
     """Algorithm 1: bisect for the δ at which the leftmost eigenpair of A(δ) just meets `rule`.
 
     A(δ) = [[H, g], [gᵀ, −δ]] has the leftmost eigenvalue −θ and eigenvector [d; 1] when
@@ -81,25 +75,31 @@ def search_delta(
     δ rises with θ, so halving a bracket of θ halves one of δ, and gives each eigenpair in closed
     form. We bisect the logarithm of θ's distance from its lower end: near the hard case that
     distance is far below the rounding of δ itself. `eps_ls` is the bracket's final relative width.
+
+    Returns:
+        δ, θ and d.
     """
-    least_theta = max(rule.least_theta, -eigenvalues[0])
+    least_theta = max(rule.least_theta, -float(eigenvalues[0]))
     if least_theta > rule.least_theta:
         gradient = perturb(gradient, eps_eig)
-    gaps = eigenvalues + least_theta
+    # The bisection takes some 60 turns, and at this size lists are far faster than arrays.
+    entries = gradient.tolist()
+    pairs = list(zip(entries, (eigenvalues + least_theta).tolist(), strict=True))
 
-    def eigenpair(shift: float) -> Solution:
-        direction = -gradient / (gaps + shift)
-        theta = float(least_theta + shift)
-        return Solution(theta + float(gradient @ direction), theta, direction)
+    def eigenpair(shift: float) -> tuple[float, float, list[float]]:
+        direction = [-g / (gap + shift) for g, gap in pairs]
+        theta = least_theta + shift
+        return theta + sum(map(operator.mul, entries, direction)), theta, direction
 
     low = sys.float_info.min
-    high = max(rule.ample_shift(math.hypot(*gradient)), low)
-    with np.errstate(over="ignore", invalid="ignore"):  # An infinite d just fails the rule.
-        while high - low > max(eps_ls, 4 * sys.float_info.epsilon) * high:
-            middle = math.sqrt(low) * math.sqrt(high)
-            delta, theta, direction = eigenpair(middle)
-            if rule.is_met(delta, theta, math.hypot(*direction.tolist())):
-                high = middle
-            else:
-                low = middle
-    return eigenpair(high)
+    high = max(rule.ample_shift(math.hypot(*entries)), low)
+    width = max(eps_ls, 4 * sys.float_info.epsilon)
+    while high - low > width * high:
+        middle = math.sqrt(low) * math.sqrt(high)
+        delta, theta, direction = eigenpair(middle)
+        if rule.is_met(delta, theta, math.hypot(*direction)):  # An infinite d just fails.
+            high = middle
+        else:
+            low = middle
+    delta, theta, direction = eigenpair(high)
+    return delta, theta, np.array(direction)
