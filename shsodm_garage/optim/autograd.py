@@ -62,18 +62,23 @@ def pull_back(
         return flatten([piece.to_dense() if piece.is_sparse else piece for piece in pieces])
 
 
+def hessian_product(gradient: Tensor, inputs: Sequence[Tensor], vector: Tensor) -> Tensor:
+    """Hv = ∇(gᵀv), by Pearlmutter's trick, from a gradient that has kept its graph.
+
+    `pull_back` of g itself would do, but torch then imports SymPy to compare the shapes.
+    """
+    with torch.enable_grad():
+        return pull_back(gradient.dot(vector), inputs, None)
+
+
 def custom_functions(loss: Tensor) -> set[str]:
     """The names of users' `autograd.Function`s in the graph. Autograd trusts their `backward`."""
-    seen, nodes = {loss.grad_fn}, {loss.grad_fn}
+    seen = {loss.grad_fn}
+    nodes = {loss.grad_fn}
     while nodes:
         nodes = {child for node in nodes if node for child, _ in node.next_functions} - seen
         seen |= nodes
     return {node.name() for node in filter(None, seen) if isinstance(node, BackwardCFunction)}
-
-
-def has_custom_function(loss: Tensor) -> bool:
-    """Whether the graph has any `custom_functions`."""
-    return bool(custom_functions(loss))
 
 
 class LossDerivatives:
@@ -92,19 +97,19 @@ class LossDerivatives:
     ) -> None:
         self._parameters = parameters
         with torch.enable_grad(), _saving_copies_of(parameters) if lasting else nullcontext():
-            loss = evaluate(closure)
+            loss = self.loss = evaluate(closure)
             try:
-                self._slope = pull_back(loss, parameters, None, create_graph=not hessian_closure)
+                self._graph = pull_back(loss, parameters, None, create_graph=not hessian_closure)
             except RuntimeError as error:
                 if "modified by an inplace operation" not in str(error):
                     raise
                 raise RuntimeError(MODIFIED) from error
-            self.loss, self.gradient = loss, self._slope.detach()
+            self.gradient = self._graph.detach()
             if hessian_closure:
-                self._slope = pull_back(evaluate(hessian_closure), parameters, None, True)
+                self._graph = pull_back(evaluate(hessian_closure), parameters, None, True)
 
     def hvp(self, vector: Tensor) -> Tensor:
-        return pull_back(self._slope, self._parameters, vector)
+        return hessian_product(self._graph, self._parameters, vector)
 
 
 def evaluate(closure: Closure) -> Tensor:

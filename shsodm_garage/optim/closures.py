@@ -5,12 +5,10 @@ from contextlib import contextmanager
 
 import torch
 from torch import Tensor, nn
-from torch.nn.attention import SDPBackend, sdpa_kernel
-from torch.overrides import TorchFunctionMode
 
 from shsodm_garage.optim.autograd import Closure
+from shsodm_garage.optim.kernels import Unfused, plain_attention
 
-RNNS = (torch.lstm, torch.gru, torch.rnn_tanh, torch.rnn_relu)
 Stamp = tuple[Tensor, int]  # A gradient, and its version.
 
 
@@ -22,7 +20,6 @@ def repeatable(closure: Closure, device: torch.device) -> Closure:
     cuda = [device] if device.type == "cuda" else []
     first: list[Tensor] = []
 
-    @sdpa_kernel(SDPBackend.MATH)  # The fused attention kernels have no second derivative.
     def call() -> Tensor:
         if not first:
             first.extend([torch.get_rng_state(), *map(torch.cuda.get_rng_state, cuda)])
@@ -52,7 +49,7 @@ def _statistics_restored() -> Iterator[None]:
             buffer.data.copy_(values)
 
 
-def twice_differentiable(
+def second_order(
     closure: Closure, parameters: Sequence[Tensor] = (), ours: list[Stamp] | None = None
 ) -> Closure:
     """Have a closure that was written for first-order methods leave a graph to differentiate twice.
@@ -63,7 +60,7 @@ def twice_differentiable(
     ours = [] if ours is None else ours
 
     def call() -> Tensor:
-        with _SecondOrder(parameters, ours) as mode:
+        with _SecondOrder(parameters, ours) as mode, plain_attention():
             loss = closure()
         if not mode.losses:
             return loss
@@ -77,10 +74,13 @@ def twice_differentiable(
     return call
 
 
-class _SecondOrder(TorchFunctionMode):
+class _SecondOrder(Unfused):
+    """One mode does both jobs, since each mode adds microseconds to every operation."""
+
     def __init__(self, parameters: Sequence[Tensor], ours: list[Stamp]) -> None:
         super().__init__()
-        self._parameters, self._ours = parameters, ours
+        self._parameters = parameters
+        self._ours = ours
         self.losses: list[Tensor] = []
 
     def foreign_gradients(self) -> list[Tensor]:
@@ -100,13 +100,7 @@ class _SecondOrder(TorchFunctionMode):
             kwargs["sparse"] = False  # The same gradient, but one that has a derivative.
         elif function is nn.functional.embedding_bag and args[1].requires_grad:
             raise ValueError("EmbeddingBag, sparse or not, has no second derivative: use Embedding")
-        elif function in RNNS:  # cuDNN's have no second derivative. torch's own have.
-            enabled, torch.backends.cudnn.enabled = torch.backends.cudnn.enabled, False
-            try:
-                return function(*args, **kwargs)
-            finally:
-                torch.backends.cudnn.enabled = enabled
-        return function(*args, **kwargs)
+        return super().__torch_function__(function, types, args, kwargs)
 
     def _backward(self, function: Callable, args: tuple, kwargs: dict) -> None:
         if any(kwargs.get(key) is not None for key in ("gradient", "grad_tensors", "inputs")):

@@ -8,6 +8,7 @@ from torch import Tensor
 from shsodm_garage.checks import check_not_negative
 from shsodm_garage.optim.autograd import Closure, evaluate
 
+Group = dict[str, Any]
 SHARED = ("c_e", "radius", "max_steps", "tol", "gtol")
 # Other optimisers' options, which would be ignored here. Any other key is the user's own label.
 FOREIGN = (
@@ -17,7 +18,7 @@ FOREIGN = (
 )
 
 
-def check_group(group: dict[str, Any]) -> None:
+def check_group(group: Group) -> None:
     for key in FOREIGN:
         if group.get(key):
             raise ValueError(f"HSODM has no option {key}")
@@ -27,7 +28,7 @@ def check_group(group: dict[str, Any]) -> None:
 class Trained:
     """The parameters that a step moves: those that need a gradient, in groups whose lr is not 0."""
 
-    def __init__(self, groups: list[dict[str, Any]]) -> None:
+    def __init__(self, groups: list[Group]) -> None:
         for group in groups:
             check_group(group)
         everything = [(p, group) for group in groups for p in group["params"]]

@@ -2,23 +2,27 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 
 import torch
 from torch import Tensor
 from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.overrides import TorchFunctionMode
 
-RECURRENT = (torch.lstm, torch.gru, torch.rnn_tanh, torch.rnn_relu)
+RECURRENT: set[object] = {torch.lstm, torch.gru, torch.rnn_tanh, torch.rnn_relu}
+plain_attention = partial(sdpa_kernel, SDPBackend.MATH)  # Fused attention has no second derivative.
 
 
 @contextmanager
 def twice_differentiable() -> Iterator[None]:
     """A forward pass made within this has exact second derivatives."""
-    with _Unfused(), sdpa_kernel(SDPBackend.MATH):  # Fused attention has none.
+    with Unfused(), plain_attention():
         yield
 
 
-class _Unfused(TorchFunctionMode):
+class Unfused(TorchFunctionMode):
+    """Sends weight normalisation and recurrent layers to torch's plain kernels."""
+
     def __torch_function__(
         self,
         function: Callable[..., object],
@@ -29,8 +33,13 @@ class _Unfused(TorchFunctionMode):
         if function is torch._weight_norm:
             function = _weight_norm
         if function in RECURRENT:  # cuDNN's have no second derivative. Its convolutions do.
-            with torch.backends.cudnn.flags(enabled=False):
+            # Not `cudnn.flags`, which would reset the caller's other settings too.
+            enabled = torch.backends.cudnn.enabled
+            torch.backends.cudnn.enabled = False
+            try:
                 return function(*args, **kwargs or {})
+            finally:
+                torch.backends.cudnn.enabled = enabled
         return function(*args, **kwargs or {})
 
 

@@ -1,7 +1,6 @@
 """`minimize`: the method for those who have a function and no training loop."""
 
 import inspect
-import math
 import warnings
 from collections.abc import Callable
 from typing import Any, cast
@@ -13,11 +12,11 @@ from scipy.optimize import Bounds, HessianUpdateStrategy, OptimizeResult, Optimi
 from torch import Tensor
 
 from shsodm_garage.checks import NotFiniteError, check_finite, check_not_negative
-from shsodm_garage.optim.adaptive.descent import advance
-from shsodm_garage.optim.adaptive.state import Iterate, Settings, State
+from shsodm_garage.optim.adaptive.descent import Descent
+from shsodm_garage.optim.adaptive.iterate import Settings
 from shsodm_garage.optim.adaptive.stopping import Status
 from shsodm_garage.optim.objectives import ArrayObjective, Function, Objective, TorchObjective
-from shsodm_garage.optim.vectors import host, norm
+from shsodm_garage.optim.vectors import host
 
 # SciPy's codes, where it has one.
 ENDINGS = {
@@ -26,7 +25,7 @@ ENDINGS = {
     "maxiter": (1, "The limit of maxiter iterations was reached."),
     "stalled": (
         2,
-        "The function does not fall as its derivatives promise. It may be noisy, not smooth or "
+        "The function does not fall as its derivatives predict. It may be noisy, not smooth or "
         "unbounded, or the derivatives may be wrong.",
     ),
     "not finite": (3, "The function or its derivatives are not finite at the last point."),
@@ -81,50 +80,54 @@ def minimize(
     if unknown:
         warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, 2)
     check_not_negative(tol=tol)
-    settings = Settings(radius, max_steps, gtol=tol if gtol is None else gtol)
+    settings = Settings(radius, max_steps, None, tol if gtol is None else gtol)
     objective = _objective(fun, x0, args if isinstance(args, tuple) else (args,), jac, hess, hessp)
-    final = iterate(objective, settings, maxiter, callback)
+    final = solve(objective, settings, maxiter, callback)
     if disp:
         print(final)
     return final
 
 
-def iterate(
-    objective: Objective, settings: Settings, maxiter: int | None, callback: Function | None
+def solve(
+    objective: Objective,
+    settings: Settings,
+    maxiter: int | None,
+    callback: Function | None,
+    iteration: int = 0,
 ) -> OptimizeResult:
-    """Step until there is a verdict."""
+    """Step from the objective's start until there is a verdict, counting from `iteration`."""
     check_not_negative(maxiter=maxiter)
     maxiter = max(2000, 200 * len(objective.start)) if maxiter is None else maxiter
-    state = State()
-
-    @np.errstate(all="ignore")
-    def visit(point: Tensor) -> tuple[Iterate, bool]:
-        there = objective.at(point, state)
-        return there, math.isfinite(there.loss + norm(there.gradient))
+    descent = Descent(iteration)
+    visit = np.errstate(all="ignore")(objective.at)
 
     def result() -> OptimizeResult:
-        x, slope = objective.export(here.point), objective.export(here.gradient)
         return OptimizeResult(
-            x=x, fun=here.loss, jac=slope, nit=state.iteration, **objective.counts
+            x=objective.export(here.point),
+            fun=here.loss,
+            jac=objective.export(here.gradient),
+            nit=descent.iteration,
+            **objective.counts,
         )
 
-    here, is_finite = visit(objective.start)
-    report, reason = _reporter(callback, result), "maxiter" if is_finite else "not finite"
-    while reason == "maxiter" and state.iteration < maxiter:
+    here = visit(objective.start, descent)
+    report = _reporter(callback, result)
+    reason = "maxiter" if here.is_finite else "not finite"
+    while reason == "maxiter" and descent.iteration < maxiter:
         try:
-            step, status = advance(here, settings, state)
+            step, status = descent.advance(here, settings)
         except NotFiniteError:
             reason = "not finite"
             break
-        if status != Status.RUNNING and objective.is_whole():
+        if status != Status.RUNNING and not objective.make_whole():
             reason = status.value
             break
-        state.iteration += 1
-        there, is_finite = visit(here.point + step.direction if step else here.point)
-        if is_finite:
+        descent.iteration += 1
+        there = visit(here.point + step.direction if step else here.point, descent)
+        if there.is_finite:
             here = there
-        else:  # The loss has a value there but no gradient. Take a shorter step.
-            state.relief = 16.0
+        else:  # The loss has a value there but no gradient.
+            descent.control.shorten()
         try:
             report()
         except StopIteration:
@@ -148,7 +151,9 @@ def _objective(fun: Function, x0: Tensor | ArrayLike, args: tuple, *derivatives:
             raise ValueError(f"{name} must be a function or None, not {given!r}")
         if given and isinstance(x0, Tensor):
             raise ValueError(f"autograd differentiates a function of tensors: leave out {name}")
-    start = x0.detach().clone() if isinstance(x0, Tensor) else torch.tensor(np.array(x0, ndmin=1))
+    start = (
+        x0.detach().clone() if isinstance(x0, Tensor) else torch.from_numpy(np.array(x0, ndmin=1))
+    )
     if start.is_complex() or not start.numel():
         raise ValueError("x0 must hold at least one number, and no complex ones")
     if not isinstance(x0, Tensor) or not start.is_floating_point():

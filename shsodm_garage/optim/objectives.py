@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 
 from shsodm_garage.optim.adaptive import differences
-from shsodm_garage.optim.adaptive.state import Iterate, State
-from shsodm_garage.optim.autograd import has_custom_function, pull_back
-from shsodm_garage.optim.closures import repeatable, twice_differentiable
+from shsodm_garage.optim.adaptive.descent import Descent
+from shsodm_garage.optim.adaptive.iterate import Iterate
+from shsodm_garage.optim.autograd import custom_functions, hessian_product, pull_back
+from shsodm_garage.optim.closures import repeatable, second_order
 from shsodm_garage.optim.vectors import Operator, epsilon, like
 
 Function = Callable[..., Any]
@@ -22,18 +23,19 @@ class Objective(ABC):
     """What `minimize` iterates on. `start` is the first point, as a vector."""
 
     def __init__(self, x0: Tensor) -> None:
-        self.shape, self.start = x0.shape, x0.reshape(-1)
+        self.shape = x0.shape
+        self.start = x0.reshape(-1)
         self.counts: dict[str, float] = {"nfev": 0, "njev": 0, "nhev": 0}
         copy = Tensor.clone if isinstance(x0, Tensor) else np.ndarray.copy
         self.export: Operator = lambda vector: copy(vector.reshape(self.shape))
 
-    def is_whole(self) -> bool:
-        """Whether a verdict on the latest iterate is one on the user's function."""
-        return True
+    def make_whole(self) -> bool:
+        """Go on to the user's whole function. False if the latest iterate was of it already."""
+        return False
 
     @abstractmethod
-    def at(self, point: Tensor, state: State) -> Iterate:
-        """The loss around `point`. Its value is `state.loss`, if that is known."""
+    def at(self, point: Tensor, descent: Descent) -> Iterate:
+        """The loss around `point`. Its value is `descent.control.loss`, if that is known."""
 
 
 class TorchObjective(Objective):
@@ -42,11 +44,12 @@ class TorchObjective(Objective):
     def __init__(self, fun: Function, args: tuple, x0: Tensor) -> None:
         super().__init__(x0)
         self._point = x0.new_empty(0)
-        self._call = repeatable(twice_differentiable(lambda: fun(self._leaf, *args)), x0.device)
+        self._call = repeatable(second_order(lambda: fun(self._leaf, *args)), x0.device)
 
     def value(self, point: Tensor) -> float:
         if not torch.equal(point, self._point):
-            self._point, self._leaf = point[:0], point.view(self.shape).clone().requires_grad_()
+            self._point = point[:0]  # In case the call raises.
+            self._leaf = point.view(self.shape).clone().requires_grad_()
             self.counts["nfev"] += 1
             with torch.enable_grad():
                 loss = self._call()
@@ -62,17 +65,19 @@ class TorchObjective(Objective):
         self.counts["njev"] += 1
         return pull_back(self._loss, [self._leaf], None, create_graph)
 
-    def at(self, point: Tensor, state: State) -> Iterate:
-        slope, loss, leaf = self.gradient(point, create_graph=True), self._loss, self._leaf
+    def at(self, point: Tensor, descent: Descent) -> Iterate:
+        gradient = self.gradient(point, create_graph=True)
+        loss = self._loss
+        leaf = self._leaf
 
         def hvp(vector: Tensor) -> Tensor:
             self.counts["nhev"] += 1
-            return pull_back(slope, [leaf], vector)
+            return hessian_product(gradient, [leaf], vector)
 
         eps = max(epsilon(point), torch.finfo(loss.dtype).eps)
-        opaque = partial(has_custom_function, loss)
+        opaque = partial(custom_functions, loss)
         return Iterate(
-            point, loss.item(), slope.detach(), hvp, eps, self.value, self.gradient, opaque
+            point, loss.item(), gradient.detach(), hvp, eps, self.value, self.gradient, opaque
         )
 
 
@@ -89,7 +94,11 @@ class ArrayObjective(Objective):
         hessp: Function | None,
     ) -> None:
         super().__init__(x0)
-        self._fun, self._args, self._jac, self._hess, self._hessp = fun, args, jac, hess, hessp
+        self._fun = fun
+        self._args = args
+        self._jac = jac
+        self._hess = hess
+        self._hessp = hessp
         self._last = self.start[:0], self.start[:0]  # x and g, if fun gives both.
         self._is_single = True  # Every value so far fits float32, as those of `loss.item()` do.
 
@@ -116,10 +125,14 @@ class ArrayObjective(Objective):
             return self._last[1]
         return differences.central_gradient(self.value, point, self._intervals)
 
-    def at(self, point: Tensor, state: State) -> Iterate:
-        loss = self.value(point) if state.loss is None else state.loss
+    def at(self, point: Tensor, descent: Descent) -> Iterate:
+        loss = self.value(point) if descent.control.loss is None else descent.control.loss
         # The intervals are measured ever more rarely, and again when progress stops.
-        due = state.iteration in (0, 4, 16) or state.iteration % 64 == 0 or state.idle == 1
+        due = (
+            descent.iteration in (4, 16)
+            or descent.iteration % 64 == 0
+            or descent.stopping.idle == 1
+        )
         if due and not self._jac:
             self._intervals = differences.intervals_for_gradients(self.value, point, loss)
         gradient = self.gradient(point)

@@ -1,7 +1,7 @@
 """The method as a `torch.optim.Optimizer`, for any twice-differentiable loss."""
 
 import copy
-from dataclasses import replace
+from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any
 
@@ -10,24 +10,66 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from shsodm_garage.checks import check_count, check_positive
-from shsodm_garage.optim.adaptive.descent import advance
-from shsodm_garage.optim.adaptive.state import Iterate, Settings, State
-from shsodm_garage.optim.adaptive.stopping import Status
+from shsodm_garage.optim.adaptive.control import StepControl
+from shsodm_garage.optim.adaptive.descent import Descent
+from shsodm_garage.optim.adaptive.iterate import Iterate, Settings
+from shsodm_garage.optim.adaptive.preconditioner import Preconditioner
+from shsodm_garage.optim.adaptive.scaling import Scaling
+from shsodm_garage.optim.adaptive.stopping import Status, Stopping
 from shsodm_garage.optim.autograd import (
     Closure,
     LossDerivatives,
+    custom_functions,
     evaluate,
-    has_custom_function,
     moved,
     pull_back,
     read,
     write,
 )
-from shsodm_garage.optim.closures import Stamp, repeatable, twice_differentiable
-from shsodm_garage.optim.groups import SHARED, Trained, check_group
+from shsodm_garage.optim.closures import Stamp, repeatable, second_order
+from shsodm_garage.optim.groups import SHARED, Group, Trained, check_group
 from shsodm_garage.optim.recursion import Derivatives, RecursiveEstimate
 from shsodm_garage.optim.steps.homogeneous import HomogeneousStep
 from shsodm_garage.optim.vectors import norm
+
+# A state dict is flat, and has a key for each field of each part. These keys differ from the names.
+KEYS = {
+    "c_e_factor": "relief",
+    "first_gradient_norm": "first_slope",
+    "best_gradient_norm": "best_slope",
+    "final_gradient_norm": "final_slope",
+    "preconditioner": "memory",
+}
+
+
+@dataclass
+class State(Descent):
+    """The iteration's state, with the last point and what the groups were like then."""
+
+    previous: Tensor | None = None
+    trained: list[bool] | None = None
+    asked: list[float | None] | None = None  # The settings.
+    rate: float = 0.0  # The sum of the learning rates.
+
+    def to_dict(self) -> dict[str, object]:
+        """Plain values and tensors, which `torch.load` accepts with `weights_only`."""
+        values = vars(self).copy()
+        for part in ("control", "scaling", "stopping"):
+            values |= vars(values.pop(part))
+        values["preconditioner"] = self.scaling.preconditioner and vars(values["preconditioner"])
+        return {KEYS.get(name, name): value for name, value in values.items()}
+
+    @classmethod
+    def from_dict(cls, stored: dict[str, Any]) -> "State":
+        """Whatever `stored` lacks takes its default, and whatever else it holds is dropped."""
+        stored = {**stored, "memory": stored.get("memory") and Preconditioner(**stored["memory"])}
+
+        def load(kind: type) -> Any:
+            values = ((f.name, stored.get(KEYS.get(f.name, f.name))) for f in fields(kind))
+            return kind(**{name: value for name, value in values if value is not None})
+
+        stored.update(control=load(StepControl), scaling=load(Scaling), stopping=load(Stopping))
+        return load(cls)
 
 
 class HSODM(torch.optim.Optimizer):
@@ -85,9 +127,10 @@ class HSODM(torch.optim.Optimizer):
                 group.setdefault(key, value)
         for owner, values in self.state.items():  # Steps write into it: it must be ours alone.
             self.state[owner] = copy.deepcopy(values)
-        self.status, self._stamps = Status.RUNNING, []
+        self.status = Status.RUNNING
+        self._stamps = []
 
-    def add_param_group(self, param_group: dict[str, Any]) -> None:
+    def add_param_group(self, param_group: Group) -> None:
         """As torch's, but a group may differ in `lr` and `weight_decay` alone."""
         for key in SHARED:
             if param_group.get(key, self.defaults[key]) != self.defaults[key]:
@@ -117,32 +160,35 @@ class HSODM(torch.optim.Optimizer):
         """
         if not callable(closure):
             raise TypeError("step needs a closure: a function that computes and returns the loss")
-        trained, options = Trained(self.param_groups), self.param_groups[0]
+        trained = Trained(self.param_groups)
+        options = self.param_groups[0]
         self.last_step = None
         if not trained.parameters:
             self.status = Status.RUNNING  # A warm-up may start from 0.
             with torch.enable_grad():
-                return evaluate(twice_differentiable(closure)).detach()
+                return evaluate(second_order(closure)).detach()
         state = self._state(trained)
-        asked, rate = [options[key] for key in SHARED[1:]], sum(trained.rates)
-        if state.asked != asked or rate > state.rate:  # More may be within reach now.
-            state.best_loss = state.final_slope = None
-        if options["radius"] and state.scale is not None:  # A radius is Euclidean.
-            state.scale = state.memory = None
-        state.asked, state.rate = asked, rate
+        asked = [options[key] for key in SHARED[1:]]
+        rate = sum(trained.rates)
+        if state.asked != asked or rate > state.rate:
+            state.stopping.forget()
+        if options["radius"]:
+            state.scaling.make_euclidean()
         loss, here = self._iterate(trained, state, closure, hessian_closure)
 
-        if here.is_new and state.c_e and state.previous is not None:
-            # A step always looks good on the batch that it was fitted to, so the next judges it.
-            state.c_e *= 0.7 if here.trial(state.previous - here.point)[0] > here.loss else 1.5
-        step, self.status = advance(here, Settings(*asked), state, options["c_e"])
+        if here.is_new and state.previous is not None:
+            state.control.judge_by_new_batch(here, state.previous)
+        step, self.status = state.advance(here, Settings(*asked), options["c_e"])
         if step:
             self.last_step = replace(step, norm=norm(step.direction))
             direction = trained.scaled(step.direction)
             if direction is not step.direction and options["c_e"] is None:
-                state.loss = here.trial(direction)[0]
+                state.control.record(here.trial(direction))
             write(trained.parameters, here.point + direction)
-        state.previous, state.iteration = here.point, state.iteration + 1
+        state.iteration += 1
+        state.previous = here.point
+        state.asked = asked
+        state.rate = rate
         self.state[options["params"][0]] = state.to_dict()
         return loss
 
@@ -156,11 +202,11 @@ class HSODM(torch.optim.Optimizer):
         self, trained: Trained, state: State, first: Closure, second: Closure | None
     ) -> tuple[Tensor, Iterate]:
         """The closure's loss, and all that a step needs to know of it."""
-        parameters, device = trained.parameters, trained.parameters[0].device
+        parameters = trained.parameters
         plain: list[Tensor] = []
 
         def prepared(given: Closure) -> Closure:
-            safe = repeatable(twice_differentiable(given, parameters, self._stamps), device)
+            safe = repeatable(second_order(given, parameters, self._stamps), parameters[0].device)
             return trained.penalised(safe, plain)
 
         def loss_at(point: Tensor) -> float:
@@ -171,14 +217,17 @@ class HSODM(torch.optim.Optimizer):
             with moved(parameters, point):
                 return pull_back(closure(), parameters, None)
 
-        closure, hessian_closure = prepared(first), second and prepared(second)
+        closure = prepared(first)
+        hessian_closure = second and prepared(second)
         own = LossDerivatives(parameters, closure, hessian_closure, self._keeps_graphs)
         used = self._estimate(trained, own, (closure, hessian_closure))
-        loss, eps = own.loss.item(), max(torch.finfo(x.dtype).eps for x in (own.loss, *parameters))
+        loss = own.loss.item()
+        eps = max(torch.finfo(x.dtype).eps for x in (own.loss, *parameters))
         here = Iterate(read(parameters), loss, used.gradient, used.hvp, eps, loss_at, gradient_at)
-        here.is_opaque = partial(has_custom_function, own.loss)
-        here.is_new = state.loss is not None and abs(loss - state.loss) > here.rounding
-        here.tilt = None if used is own else used.gradient - own.gradient
+        here.is_opaque = partial(custom_functions, own.loss)
+        expected = state.control.loss
+        here.is_new = expected is not None and abs(loss - expected) > here.rounding
+        here.correction = None if used is own else used.gradient - own.gradient
         return plain[0], here
 
     def _estimate(

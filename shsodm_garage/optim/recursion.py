@@ -62,7 +62,8 @@ class RecursiveEstimate:
 
     def clear(self) -> None:
         """Free the samples, and restart at the next update."""
-        self.age, self._terms = 0, []
+        self.age = 0
+        self._terms = []
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,8 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from shsodm_garage.checks import NotFiniteError
+
 Operator = Callable[[Tensor], Tensor]
 
 
@@ -41,6 +43,13 @@ def random_like(vector: Tensor, seed: int | np.random.Generator) -> Tensor:
 
 def epsilon(vector: Tensor) -> float:
     return 2.0**-23 if vector.itemsize == 4 else 2.0**-52
+
+
+def finite(name: str, value: float) -> float:
+    """`check_finite` for a number that is on the host already, and so costs no wait."""
+    if not math.isfinite(value):
+        raise NotFiniteError(f"{name} is not finite")
+    return value
 
 
 def largest_entries(vectors: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from shsodm_garage.optim.adaptive.conjugate import (
-    Path,
+    SteihaugCG,
     descent_subspace,
     negative_curvature,
 )
@@ -38,15 +38,13 @@ def test_the_secular_solution_meets_the_conditions_for_a_global_minimum():
 
 
 def test_the_preconditioner_is_bfgs_on_its_newest_pairs():
-    memory, pairs, identity = (
-        Preconditioner.empty(torch.ones(30).double()),
-        [],
-        torch.eye(30).double(),
-    )
+    memory = Preconditioner.empty(torch.ones(30).double())
+    identity = torch.eye(30).double()
+    pairs = []
     for seed, count in enumerate([3, 10, 7, 1, 9, 10, 8, 9, 6, 10, 2, 5, 10, 10, 9, 4] * 3):
         matrix, b = symmetric(torch.logspace(0, 2, 30), seed)
-        path = Path(matrix.mv, b)
-        list(path.walk(count))
+        path = SteihaugCG(matrix.mv, b)
+        list(path.iterate(count))
         memory.learn(*path.pairs())
         pairs += zip(*path.pairs(), strict=True)
         expected = identity / min(y @ y for _, y in pairs[-count:])
@@ -59,18 +57,19 @@ def test_the_preconditioner_is_bfgs_on_its_newest_pairs():
 
 def test_a_long_path_is_a_few_segments_that_sum_to_the_solution():
     matrix, b = symmetric(torch.logspace(0, 2, 80))
-    path = Path(matrix.mv, b)
-    list(path.walk(110))
+    path = SteihaugCG(matrix.mv, b)
+    list(path.iterate(110))
     rows = path.model(1.0).rows
     assert len(rows) <= 40 < path.count
     torch.testing.assert_close(rows.sum(0), torch.linalg.solve(matrix, b))
-    assert (rows @ matrix * rows).sum(1).tolist() == pytest.approx(path.curvatures)
+    segments, _ = path.pairs()
+    assert (segments @ matrix * segments).sum(1).tolist() == pytest.approx([1] * len(rows))
 
 
 @pytest.mark.parametrize("lowest", [0.1, -0.5])
 def test_the_step_minimises_the_cubic_model_on_its_segments(lowest):
     matrix, g = symmetric(torch.linspace(lowest, 30, 60))
-    model = descent_subspace(g, matrix.mv, Preconditioner.empty(g), 0.0, 200, 0.1)
+    model = descent_subspace(g, matrix.mv, 200, Preconditioner.empty(g), 0.0, 0.1)
     step = model.solve(Rule(0.3))
     d = step.direction
     assert len(model.rows) > 3
@@ -86,7 +85,7 @@ def test_negative_curvature_is_found_if_and_only_if_it_is_there(lowest, dtype):
     values = torch.cat([torch.tensor([lowest]), torch.linspace(0.1, 50, 199)])
     matrix = symmetric(values)[0].to(dtype)
     for seed in range(5):
-        model = negative_curvature(torch.zeros(200, dtype=dtype), matrix.mv, 1e-6, 200, seed)
+        model = negative_curvature(torch.zeros(200, dtype=dtype), matrix.mv, 200, 1e-6, seed)
         assert (model is not None) == (lowest < 0)
         if model:
             d = model.solve(Rule(1.0)).direction

@@ -185,11 +185,16 @@ def test_bad_use_is_named_and_changes_nothing():
     assert x.tolist() == [1, 1]
 
 
-def test_import_needs_neither_garage_nor_mujoco():
-    code = "import sys, shsodm_garage.optim; print(*sys.modules)"
-    modules = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    assert "torch" in modules
-    assert not {"garage", "mujoco", "gymnasium", "gym"} & set(modules)
+def test_it_imports_no_more_than_it_uses():
+    code = (
+        "import sys, torch; from shsodm_garage.optim import HSODM; print(*sys.modules);"
+        "from shsodm_garage.optim import *; minimize(lambda x: x.cosh().sum(), torch.ones(2));"
+        "print(*sys.modules)"
+    )
+    output = subprocess.check_output([sys.executable, "-c", code], text=True)
+    first, last = (set(line.split()) for line in output.splitlines())
+    assert "scipy.optimize" in last - first
+    assert not {"garage", "mujoco", "gymnasium", "gym", "sympy"} & last
 
 
 def test_in_place_change_is_an_error_as_in_torch():
@@ -207,13 +212,6 @@ def test_batch_norm_sees_each_batch_once(kind):
         optimizer.step(lambda: mse_loss(model(x), y))
     assert model[2].num_batches_tracked == 3
     torch.testing.assert_close(model[2].running_mean, mean)
-
-
-def test_attention():
-    torch.manual_seed(0)
-    model, x = nn.TransformerEncoderLayer(4, 2, 8, 0, batch_first=True), torch.randn(2, 3, 4)
-    before = HSODM(model.parameters(), max_steps=3).step(lambda: mse_loss(model(x), -x))
-    assert mse_loss(model(x), -x) < before
 
 
 def test_crosses_a_plateau_flatter_than_rounding():

@@ -1,6 +1,7 @@
 """What users of torch's own optimisers expect, and the stopping test in a training loop."""
 
 import copy
+import gzip
 from pathlib import Path
 
 import pytest
@@ -173,26 +174,6 @@ def test_sparse_gradients():
         HSODM(bag.parameters()).step(lambda: bag(rows[None]).square().sum())
 
 
-@pytest.mark.parametrize("layer", [nn.LSTM, nn.GRU, nn.RNN])
-def test_recurrent_layers_run_without_cudnn(layer):
-    torch.manual_seed(0)
-    model, x, seen = layer(2, 3), torch.randn(4, 2, 2), []
-
-    def spy(tensor):  # Runs inside the layer's kernel.
-        seen.append(torch.backends.cudnn.enabled)
-        return tensor.clone()
-
-    def closure():
-        with torch.autograd.graph.saved_tensors_hooks(spy, lambda tensor: tensor):
-            output = model(x)[0]
-        return output.square().mean()
-
-    before = HSODM(model.parameters()).step(closure)
-    assert set(seen) == {False}
-    assert torch.backends.cudnn.enabled
-    assert closure() < before
-
-
 @KINDS
 @pytest.mark.parametrize("size", [2, 30])
 def test_a_state_dict_of_the_first_release_loads(kind, size):
@@ -230,6 +211,20 @@ def test_a_state_dict_that_version_0_1_0_saved_goes_on(name):
     assert (new["iteration"], new["first_slope"]) == (6, old["first_slope"])
     assert "memory" not in old or new["memory"]["count"] > old["memory"]["count"]
     assert finish(optimizer, lambda: rosenbrock(x)) < 1e-10
+
+
+@pytest.mark.parametrize("name", ["small", "fixed C_e", "recursive", "large", "rescaled", "idle"])
+def test_a_state_dict_that_version_0_2_0_saved_goes_on_as_that_version_did(name):
+    with gzip.open(Path(__file__).with_name("state-dicts-0.2.0.pt.gz")) as file:
+        saved = torch.load(file)[name]
+    x = nn.Parameter(saved["x"])
+    optimizer = (VRHSODM if name == "recursive" else HSODM)([x])
+    optimizer.load_state_dict(saved["state_dict"])
+    for status in saved["statuses"]:
+        optimizer.step(lambda: rosenbrock(x / saved["units"]) + x.sum() / 100)
+        assert optimizer.status == status
+    torch.testing.assert_close(x.detach(), saved["later"], rtol=1e-5, atol=0)
+    assert optimizer.state_dict()["state"][0].keys() == saved["state_dict"]["state"][0].keys()
 
 
 def test_gradients_accumulated_outside_the_closure_are_refused():

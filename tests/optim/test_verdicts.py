@@ -102,6 +102,20 @@ def test_a_pole_is_no_minimum(size):
     assert not minimize(lambda x: (x - 1).abs().log().sum(), start, maxiter=50).success
 
 
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("groups", [3, 30])
+def test_a_redundant_variable_is_no_failure(groups, seed):
+    """One-hot columns sum to the bias's, and in float32 g has rounding along that direction."""
+    torch.manual_seed(seed)
+    rows = torch.randint(groups, (1024,))
+    inputs = torch.cat([torch.eye(groups)[rows], torch.ones(1024, 1)], 1)
+    y = rows + torch.randn(1024)
+    result = minimize(lambda w: (inputs @ w - y).square().mean(), torch.zeros(groups + 1), gtol=0)
+    assert result.success
+    means = [y[rows == group].mean().item() for group in range(groups)]
+    assert (result.x[:-1] + result.x[-1]).tolist() == pytest.approx(means, abs=1e-3)
+
+
 def test_noise_is_no_success():
     rng = np.random.default_rng(0)
     result = minimize(lambda x: rosen(x) + 0.05 * rng.normal(), [-1.2, 1], jac=rosen_der)

@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 from torch import Tensor
 
-from shsodm_garage.optim.adaptive.state import DOMAIN_ERRORS, Iterate
+from shsodm_garage.optim.adaptive.iterate import DOMAIN_ERRORS, Iterate
 from shsodm_garage.optim.vectors import Operator, epsilon, host, like, norm, random_like
 
 RATIO = 7.3  # Of successive intervals. It is not round, so that rounding errors do not repeat.
@@ -22,17 +22,18 @@ def central_gradient(
     loss_at: Callable[[Tensor], float], point: Tensor, intervals: Tensor
 ) -> Tensor:
     """The gradient from 2n values. It is NaN if one of them is outside the domain."""
-    slopes = []
+    gradient = 0 * point
     for index, interval in enumerate(intervals.tolist()):
-        above, below = point + 0, point + 0
+        above = point + 0
+        below = point + 0
         interval = max(interval, 4 * epsilon(point) * abs(float(point[index])))
         above[index] += interval
         below[index] -= interval
         try:
-            slopes.append((loss_at(above) - loss_at(below)) / float(above[index] - below[index]))
+            gradient[index] = (loss_at(above) - loss_at(below)) / (above[index] - below[index])
         except DOMAIN_ERRORS:
-            slopes.append(math.nan)
-    return like(point, slopes)
+            gradient[index] = math.nan
+    return gradient
 
 
 def products(gradient_at: Operator, point: Tensor, gradient: Tensor, intervals: Tensor) -> Operator:
@@ -41,7 +42,8 @@ def products(gradient_at: Operator, point: Tensor, gradient: Tensor, intervals: 
     def hvp(vector: Tensor, refine: bool = True) -> Tensor:
         reach = float(abs(vector / intervals).max()) or 1.0
         there = point + vector / reach
-        image, lost = (gradient_at(there) - gradient) * reach, vector - (there - point) * reach
+        image = (gradient_at(there) - gradient) * reach
+        lost = vector - (there - point) * reach
         # A variable far from 0 may lose its share of so short a move to rounding.
         return image + hvp(lost, False) if refine and norm(lost) > 1e-3 * norm(vector) else image
 
@@ -67,7 +69,8 @@ def intervals_for_products(gradient_at: Operator, point: Tensor, gradient: Tenso
     """One search serves all the variables of like size, unless there are only a few."""
     sizes = abs(host(point))
     groups = np.floor(np.log10(sizes) / 3) if len(sizes) > 24 else np.arange(len(sizes))
-    sizes, signs = np.where(sizes > 0, sizes, 1.0), np.sign(host(random_like(point, 0)))
+    sizes = np.where(sizes > 0, sizes, 1.0)
+    signs = np.sign(host(random_like(point, 0)))
 
     def change(direction: Tensor, step: float) -> Tensor:
         return gradient_at(point + step * direction) - gradient
@@ -102,7 +105,7 @@ def _search(
 ) -> tuple[float, float]:
     """The interval h at which change(h) / h^order best agrees with the next, and its error.
 
-    It walks down from share · size and then up. If nothing agrees, the function has no curvature
+    It goes down from share · size and then up. If nothing agrees, the function has no curvature
     here, and any fair interval will do.
     """
 
@@ -112,19 +115,26 @@ def _search(
         except DOMAIN_ERRORS:
             return like(x, [math.nan])
 
-    best, least, first = share * max(size, 1.0), 0.1, measure(share * size)
+    reach = max(size, 1.0)
+    best = share * reach
+    least = 0.1
+    first = measure(share * size)
     shortest = 4 * epsilon(x) * size if size != 1 else 1e-25  # A size of 1 may stand for 0.
     for factor in (1 / RATIO, RATIO):
-        step, last = share * size, first
-        while least > AGREEMENT and shortest < step < 1e12 * max(size, 1.0):
+        step = share * size
+        last = first
+        while least > AGREEMENT and shortest < step < 1e12 * reach:
             now = measure(step * factor)
             error = norm(now / factor**order - last) / (norm(last) or math.nan)
             if error < least:
-                best, least = min(step, step * factor), error
+                best = min(step, step * factor)
+                least = error
             elif least < 0.1:
                 break
-            step, last = step * factor, now
-            lost, ample = not now.any(), step > max(size, 1.0) and not norm(now) <= 1e-6 * base
+            step *= factor
+            last = now
+            lost = not now.any()
+            ample = step > reach and not norm(now) <= 1e-6 * base
             if lost if factor < 1 else ample:
                 break
     return best, least

@@ -1,100 +1,123 @@
 """The quadratic models that one iteration can build, in a small problem and in a large one."""
 
-import math
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 from torch import Tensor
 
-from shsodm_garage.checks import NotFiniteError
-from shsodm_garage.optim.adaptive import conjugate, dense
+from shsodm_garage.optim.adaptive import conjugate
+from shsodm_garage.optim.adaptive.iterate import Iterate, Settings
 from shsodm_garage.optim.adaptive.preconditioner import Preconditioner
-from shsodm_garage.optim.adaptive.scaling import equilibrate, scaled
-from shsodm_garage.optim.adaptive.state import Iterate, Settings, State
 from shsodm_garage.optim.adaptive.subspace import Subspace
 from shsodm_garage.optim.steps.homogeneous import Subproblem
-from shsodm_garage.optim.vectors import host, library, like, norm
+from shsodm_garage.optim.vectors import epsilon, finite, host, library, like, random_like
+
+MAX_DENSE = 24  # Variables, up to which the whole Hessian is formed.
+RUIZ_SAMPLES = (2, 2, 2, 2, 8)  # Products in each sweep. Only the last one's noise stays whole.
+Scale = Tensor | float  # The diagonal of S. In the variables x / S, the Hessian is S H S.
 
 
+@dataclass
 class Models:
-    """Builds the subproblems at one iterate."""
+    """Builds the subproblems at one iterate, and keeps what they share. It changes no state."""
 
-    def __init__(self, here: Iterate, settings: Settings, state: State) -> None:
-        self.here, self.settings, self.state = here, settings, state
-        self._limit = settings.max_steps or 10 * len(here.point)
-        self.is_small = len(here.point) <= min(dense.MAX_SIZE, self._limit)
-        self.slope = norm(here.gradient)
-        if not math.isfinite(self.slope):
-            raise NotFiniteError("the gradient is not finite")
-        state.first_slope = state.first_slope or self.slope
-        default = 0.0 if self.is_small else 1e-6 * min(1.0, state.first_slope)
-        self.gtol = default if settings.gtol is None else settings.gtol
+    here: Iterate
+    settings: Settings
+    scale: Scale  # The units in use, from which balanced ones are sought.
+    seed: int  # Of the random products.
 
-    @cached_property
-    def _hessian(self) -> np.ndarray:
-        return dense.full_hessian(self.here.hvp, self.here.point)
+    def __post_init__(self) -> None:
+        finite("the gradient", self.here.gradient_norm)
+        self._size = len(self.here.point)
+        self._limit = self.settings.max_steps or 10 * self._size
+        self.is_small = self._size <= min(MAX_DENSE, self._limit)
 
     @cached_property
-    def scale(self) -> Tensor:
-        """Units that balance the Hessian here, whatever units the user chose."""
-        point, state = self.here.point, self.state
-        hvp = like(point, self._hessian).__matmul__ if self.is_small else self.here.hvp
-        return equilibrate(hvp, point, state.scale, state.iteration)
+    def _axes(self) -> Tensor:
+        return like(self.here.point, np.eye(self._size))
 
-    def for_descent(self, state: State, thorough: bool) -> Subspace | Subproblem | None:
-        """The model for an ordinary step. If `thorough` it reaches to Newton's, for any C_e."""
-        here, settings = self.here, self.settings
-        if self.is_small and settings.tol is None:
-            height = max(abs(here.loss), abs(state.first_loss or 0.0))
-            sizes = dense.typical_sizes(here, self._hessian, state.sizes, height)
-            state.sizes = sizes.tolist()
-            sizes = np.ones_like(sizes) if settings.radius else sizes
-            model = dense.whole_space(here.gradient, self._hessian, sizes)
-            state.c_e = state.c_e or 10 * math.hypot(*model.gradient)  # A third of x, or less.
-            return model
-        if not state.c_e:  # The first step is no longer than x, in any unit of the loss.
-            unit = 1.0 if state.scale is None else state.scale
-            reach = max(1.0, norm(here.point / unit))
-            state.c_e = norm(here.gradient * unit) / reach / reach
-        if settings.tol is not None:
-            return self.exact()
-        c_e = 0.0 if thorough else state.c_e
-        tolerance = 0.01 if thorough or state.flat else here.forcing
-        memory = state.memory if state.memory and state.memory.s.dtype == here.point.dtype else None
-        if memory and (path := self._path(state.scale, memory, c_e, tolerance)):
-            return path
-        state.memory = Preconditioner.empty(here.point)  # There is none, or rounding spoilt it.
-        return self._path(state.scale, state.memory, c_e, tolerance)
+    @cached_property
+    def hessian(self) -> np.ndarray:
+        """Of a small problem, from n products."""
+        images = library(self._axes).concat(list(map(self.here.hvp, self._axes)))
+        half = host(images).reshape(self._size, -1) / 2
+        return half + half.T
+
+    @cached_property
+    def balanced(self) -> Tensor:
+        """Units in which H's rows are about as long, whatever units the user chose.
+
+        Ruiz's equilibration, S ← S / √(row norms of S H S), with the norms estimated by random
+        products. Each sweep halves the logarithm of the imbalance. Unlike the diagonal, a row's
+        norm does not vanish where the curvature changes sign. The least unit is 1.
+        """
+        point = self.here.point
+        xp = library(point)
+        hvp = like(point, self.hessian).__matmul__ if self.is_small else self.here.hvp
+        generator = np.random.default_rng(self.seed)
+        scale = cast(Tensor, self.scale)
+        for count in RUIZ_SAMPLES:
+            inputs = outputs = xp.zeros_like(point)
+            for _ in range(count):
+                vector = random_like(point, generator)
+                inputs = inputs + abs(vector)
+                outputs = outputs + abs(scale * hvp(scale * vector))
+            finite("a Hessian-vector product", float(outputs.max()))
+            rows = outputs / inputs
+            scale = scale / xp.where(rows > 0, rows / rows.max(), 1.0) ** 0.5
+            scale = (scale / scale.min()).clip(max=1 / epsilon(point))
+        return scale
+
+    def dense(self, units: np.ndarray) -> Subspace:
+        """The exact model of a small problem, in the norm ‖d / units‖."""
+        scaled = self.hessian * units * units[:, None]
+        finite("the Hessian", abs(scaled).max())
+        values, vectors = np.linalg.eigh(scaled)
+        largest = abs(values).max()
+        if values[0] < 2.0**-52 * largest:
+            # An eigenvalue that is lost in rounding is no reason to move, nor to move far.
+            lost = values > -10 * epsilon(self.here.point) * largest
+            values[lost] = np.maximum(abs(values[lost]), 2.0**-52 * largest)
+            vectors = vectors[:, values.argsort()]
+            values.sort()
+        mix = units[:, None] * vectors
+        return Subspace(self._axes, mix, values, host(self.here.gradient) @ mix, len(units))
+
+    def krylov(
+        self, scale: Scale, build: Callable[..., Subspace | None], *arguments: object
+    ) -> Subspace | None:
+        """A model from `conjugate`, which is built in the variables x / scale and steps in x."""
+
+        def hvp(vector: Tensor) -> Tensor:
+            return scale * self.here.hvp(scale * vector)
+
+        model = build(scale * self.here.gradient, hvp, self._limit, *arguments)
+        if model:
+            model.rows *= scale
+        return model
 
     def exact(self) -> Subproblem:
         """The paper's subproblem, in the Euclidean norm."""
-        here, settings, seed = self.here, self.settings, self.state.iteration
-        return Subproblem(
-            here.gradient, here.hvp, None, settings.max_steps, settings.tol, seed=seed
-        )
+        cap = self.settings.max_steps
+        here = self.here
+        return Subproblem(here.gradient, here.hvp, None, cap, self.settings.tol, seed=self.seed)
 
     def newton(self) -> Subspace | None:
         """A model that holds Newton's step, and does not depend on the variables' units."""
         if self.is_small:
-            return dense.whole_space(self.here.gradient, self._hessian, host(self.scale))
-        return self._path(self.scale, Preconditioner.empty(self.scale), 0.0, 0.01)
+            return self.dense(host(self.balanced))
+        preconditioner = Preconditioner.empty(self.balanced)
+        return self.krylov(self.balanced, conjugate.descent_subspace, preconditioner, 0.0, 0.01)
 
-    def negative_curvature(self) -> Subspace | None:
+    def negative_curvature(self, gtol: float) -> Subspace | None:
         """A model with curvature below −gtol. A user's gtol or radius is in the user's units."""
-        here, settings, seed = self.here, self.settings, self.state.iteration
-        own = settings.gtol or settings.radius
-        scale = library(here.point).ones_like(here.point) if own else self.scale
+        point = self.here.point
+        is_users = self.settings.gtol or self.settings.radius
+        scale = library(point).ones_like(point) if is_users else self.balanced
         if self.is_small:
-            whole = dense.whole_space(here.gradient, self._hessian, host(scale))
-            return whole if whole.curvatures[0] < -self.gtol else None
-        gradient, hvp = scale * here.gradient, scaled(here.hvp, scale)
-        model = conjugate.negative_curvature(gradient, hvp, self.gtol, self._limit, seed)
-        return model and model.stretched(scale)
-
-    def _path(
-        self, scale: Tensor | None, memory: Preconditioner, c_e: float, tolerance: float
-    ) -> Subspace | None:
-        gradient = self.here.gradient if scale is None else scale * self.here.gradient
-        hvp = scaled(self.here.hvp, scale)
-        model = conjugate.descent_subspace(gradient, hvp, memory, c_e, self._limit, tolerance)
-        return model if scale is None else model and model.stretched(scale)
+            model = self.dense(host(scale))
+            return model if model.curvatures[0] < -gtol else None
+        return self.krylov(scale, conjugate.negative_curvature, gtol, self.seed)

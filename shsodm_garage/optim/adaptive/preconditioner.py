@@ -8,7 +8,8 @@ from torch import Tensor
 
 from shsodm_garage.optim.vectors import like
 
-MAX_PAIRS, MIN_PAIRS = 300, 3
+MIN_PAIRS = 3
+MAX_PAIRS = 300
 MAX_ENTRIES = 2**21  # Of either matrix of pairs. Beyond it, reading them rivals a product.
 
 
@@ -21,8 +22,8 @@ def capacity(vector: Tensor) -> int:
 class Preconditioner:
     """v ↦ γ(I − SᵀR⁻ᵀY)(I − YᵀR⁻¹S)v + SᵀR⁻ᵀR⁻¹Sv, the compact form of L-BFGS.
 
-    The rows of S and Y are pairs (s, Hs) with sᵀHs = 1, in a ring. R holds sᵢᵀyⱼ wherever pair i
-    is no newer than pair j.
+    The form is that of Byrd, Nocedal and Schnabel (1994). The rows of S and Y are pairs (s, Hs)
+    with sᵀHs = 1, in a ring. R holds sᵢᵀyⱼ wherever pair i is no newer than pair j.
     """
 
     s: Tensor
@@ -35,31 +36,34 @@ class Preconditioner:
     @classmethod
     def empty(cls, vector: Tensor) -> Self:
         size = capacity(vector)
-        s, y, inverse = (like(vector, np.zeros((size, n))) for n in [len(vector)] * 2 + [size])
-        return cls(s, y, inverse)
+        s, y = like(vector, np.zeros((2, size, len(vector))))
+        return cls(s, y, like(vector, np.zeros((size, size))))
 
     def __call__(self, vector: Tensor) -> Tensor:
         if not (count := self.count):
             return vector
-        s, y, inverse = self.s[:count], self.y[:count], self.inverse[:count, :count]
+        s = self.s[:count]
+        y = self.y[:count]
+        inverse = self.inverse[:count, :count]
         weights = inverse @ (s @ vector)
         rest = self.gamma * (vector - weights @ y)
         return rest + (weights - y @ rest) @ inverse @ s
 
     def learn(self, rows: Tensor, images: Tensor) -> None:
         """Replace the oldest pairs by these, which fit, are conjugate and have sᵀHs = 1."""
-        s, y, inverse = self.s, self.y, self.inverse
-        start = self.next if self.next + len(rows) <= len(s) else 0
+        inverse = self.inverse
+        start = self.next if self.next + len(rows) <= len(inverse) else 0
         end = start + len(rows)
         if start < self.next:  # The ring turns early, and what it skips is the oldest.
             self.count = self.next
             inverse[self.next :] = inverse[:, self.next :] = 0
-        count = max(self.count, end)
-        s[start:end], y[start:end] = rows, images
+        count = self.count = max(self.count, end)
+        self.next = end
+        self.s[start:end] = rows
+        self.y[start:end] = images
         # R is triangular by age, so dropping its oldest pairs leaves the rest of R⁻¹ as it is.
         inverse[start:end] = inverse[:, start:end] = 0
-        inverse[:count, start:end] = inverse[:count, :count] @ -(s[:count] @ images.T)
-        inverse[start:end, start:end] = like(s, np.eye(len(rows)))
-        self.count, self.next = count, end
+        inverse[:count, start:end] = inverse[:count, :count] @ -(self.s[:count] @ images.T)
+        inverse[start:end, start:end] = like(rows, np.eye(len(rows)))
         # Directions that no pair has seen tend to be flat, so take the least of these curvatures.
         self.gamma = 1 / (float((images * images).sum(1).min()) or 1.0)

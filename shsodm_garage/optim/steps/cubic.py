@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from shsodm_garage.checks import NotFiniteError, check_count, check_positive
+from shsodm_garage.checks import check_count, check_positive
 from shsodm_garage.optim.steps.lanczos import random_start
-from shsodm_garage.optim.vectors import Operator, norm
+from shsodm_garage.optim.vectors import Operator, finite, norm
 
 TEST_PERIOD = 25  # Steps between two tests of convergence, where a test waits for a device.
 
@@ -60,15 +60,10 @@ def cubic_step(
     check_positive(rho=rho, lipschitz=lipschitz, perturbation=perturbation or None, tol=tol)
     check_count(max_steps=max_steps)
     gradient = gradient.detach()
-    gradient_norm = norm(gradient)
-    if not math.isfinite(gradient_norm):
-        raise NotFiniteError("the gradient is not finite")
-
+    gradient_norm = finite("the gradient", norm(gradient))
     if gradient_norm >= lipschitz**2 / rho:
         unit = gradient / gradient_norm
-        beta = float(unit @ hvp(unit).detach()) / rho
-        if not math.isfinite(beta):
-            raise NotFiniteError("a Hessian-vector product is not finite")
+        beta = finite("a Hessian-vector product", float(unit @ hvp(unit).detach())) / rho
         radius = -beta + math.sqrt(beta**2 + 2 * gradient_norm / rho)
         return CubicStep(-radius * unit, hvp_count=1, converged=False)
 
@@ -82,11 +77,8 @@ def cubic_step(
         # The model's gradient, g + Hd + (ρ/2)‖d‖d.
         residual = gradient + hvp(direction).detach()
         residual.addcmul_(direction, torch.linalg.vector_norm(direction), value=rho / 2)
-        if count % period == 0 or count == max_steps:
-            size = float(torch.linalg.vector_norm(residual))
-            if not math.isfinite(size):
-                raise NotFiniteError("the cubic model's gradient is not finite")
-            if size <= bound:
-                return CubicStep(direction, count, converged=True)
+        is_due = count % period == 0 or count == max_steps
+        if is_due and finite("the cubic model's gradient", norm(residual)) <= bound:
+            return CubicStep(direction, count, converged=True)
         direction = direction.add(residual, alpha=-rate)
     return CubicStep(direction, max_steps, converged=False)

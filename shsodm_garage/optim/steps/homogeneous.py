@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from shsodm_garage.checks import NotFiniteError, check_count, check_positive
+from shsodm_garage.checks import check_count, check_positive
 from shsodm_garage.optim.steps.lanczos import Lanczos, leftmost_eigenpair, random_start
 from shsodm_garage.optim.steps.search import Rule, search_delta
-from shsodm_garage.optim.vectors import Operator, epsilon, norm
+from shsodm_garage.optim.vectors import Operator, epsilon, finite, norm
 
 
 @dataclass(frozen=True)
@@ -112,9 +112,7 @@ class Subproblem:
             raise ValueError(f"gradient must be float32 or float64, not {gradient.dtype}")
         check_count(max_steps=self.max_steps)
         check_positive(tol=self.tol, eps_ls=self.eps_ls or None, eps_eig=self.eps_eig)
-        self._gradient_norm = norm(gradient)
-        if not math.isfinite(self._gradient_norm):
-            raise NotFiniteError("the gradient is not finite")
+        self._gradient_norm = finite("the gradient", norm(gradient))
         self._limit = self.max_steps or math.inf  # On the products of `_lanczos`.
         self._tol = self.tol or epsilon(gradient) ** (2 / 3)
         self._search_products = 0

@@ -11,8 +11,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from shsodm_garage.checks import NotFiniteError, check_count
-from shsodm_garage.optim.vectors import Operator, epsilon, host, largest_entries, like, norms
+from shsodm_garage.checks import check_count
+from shsodm_garage.optim.vectors import (
+    Operator,
+    epsilon,
+    finite,
+    host,
+    largest_entries,
+    like,
+    norms,
+)
 
 # The accepted chance that a random start hides an eigenvalue.
 MISS_PROBABILITY = 1e-9
@@ -96,9 +104,7 @@ class Basis:
                 for buffer in (self._vectors, self._duals):
                     buffer.matrix = buffer.matrix[:index]
                 return False
-            if not math.isfinite(square):
-                raise NotFiniteError("a vector or its metric product is not finite")
-            if square <= 0:
+            if finite("a vector or its metric product", square) <= 0:
                 raise ValueError("the metric is not positive definite")
         return True
 
@@ -164,8 +170,7 @@ class Lanczos:
         numbers = host(torch.cat([sizes, rows.mv(image), rows[-1:].mv(self._start)]))
         if not self.basis.confirm(numbers[:4]):
             return False
-        if not np.isfinite(numbers).all():
-            raise NotFiniteError("a Hessian-vector product is not finite")
+        finite("a Hessian-vector product", abs(numbers).max())
         self.images.append(image)
         self._columns.append(numbers[4:-1])
         self.start.append(numbers[-1])
@@ -200,9 +205,8 @@ class Lanczos:
         vector = image - self.basis.vectors.mv(image) @ self.basis.duals
         stacked = torch.stack([vector, weights.abs() @ images.abs(), weights @ self.basis.duals])
         size, terms, scale = host(norms(stacked)).tolist()
-        if not math.isfinite(scale):
-            raise NotFiniteError("the step is not finite")
-        return Residual(vector, size - 10 * epsilon(images) * terms, scale, weights)
+        excess = size - 10 * epsilon(images) * terms
+        return Residual(vector, excess, finite("the step", scale), weights)
 
 
 class Eigenpair(NamedTuple):

@@ -11,7 +11,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from shsodm_garage.checks import NotFiniteError, check_positive
+from shsodm_garage.checks import check_positive
+from shsodm_garage.optim.vectors import finite
 
 
 @dataclass(frozen=True)
@@ -24,8 +25,7 @@ class Rule:
 
     def __post_init__(self) -> None:
         check_positive(c_e=self.c_e, radius=self.radius)
-        if self.delta is not None and not math.isfinite(self.delta):
-            raise NotFiniteError("delta is not finite")
+        finite("delta", self.delta or 0.0)
         if self.c_e is not None and self.delta is not None:
             raise ValueError("give c_e, to search for delta, or delta, to fix it, but not both")
 
