@@ -1,8 +1,8 @@
 # docker build -t shsodm .
 # mkdir -p runs   # Or Docker makes it, for root alone.
-# docker run --rm --user "$(id -u)" -v "$PWD/runs:/home/researcher/runs" shsodm [COMMAND ...]
+# docker run --rm --user "$(id -u):$(id -g)" -v "$PWD/runs:/home/researcher/runs" shsodm [COMMAND ...]
 
-# Any Debian or Ubuntu image whose python3 is 3.11.
+# Any Debian or Ubuntu image whose python3 is 3.11 or later.
 ARG BASE=debian:bookworm-slim
 FROM ${BASE}
 
@@ -31,10 +31,10 @@ COPY configs /src/configs
 COPY shsodm_garage /src/shsodm_garage
 RUN pip install --no-cache-dir --constraint /src/requirements.lock '/src[onnx,video]' \
     && rm -rf /src \
-    && useradd --create-home --uid 1000 researcher \
-    && install -d -o researcher -m 755 /home/researcher /home/researcher/runs
+    && install -d -o 1000 -g 1000 -m 755 /home/researcher /home/researcher/runs
 
-USER researcher
+# A number and no account, since Ubuntu's images already have one with this UID.
+USER 1000:1000
 WORKDIR /home/researcher
 # Caches go where any --user can write, and torch needs a user name to file its own under.
 ENV HOME=/tmp USER=researcher
