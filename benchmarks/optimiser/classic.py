@@ -48,7 +48,10 @@ def brybnd(x: Tensor) -> Tensor:
 
 
 def cragglvy(x: Tensor) -> Tensor:
-    a, b, c, d = x[:-2:2], x[1:-2:2], x[2::2], x[3::2]
+    a = x[:-2:2]
+    b = x[1:-2:2]
+    c = x[2::2]
+    d = x[3::2]
     return squares((a.exp() - b) ** 2, 10 * (b - c) ** 3, ((c - d).tan() + c - d) ** 2, a**4, d - 1)
 
 
@@ -69,12 +72,14 @@ def dixmaan(power: int, weight: float) -> Callable[[Tensor], Tensor]:
 
 
 def freuroth(x: Tensor) -> Tensor:
-    a, b = x[:-1], x[1:]
+    a = x[:-1]
+    b = x[1:]
     return squares(a - 13 + ((5 - b) * b - 2) * b, a - 29 + ((b + 1) * b - 14) * b)
 
 
 def morebv(x: Tensor) -> Tensor:
-    wide, h = pad(x, (1, 1)), 1 / (N + 1)
+    wide = pad(x, (1, 1))
+    h = 1 / (N + 1)
     return squares(2 * x - wide[:-2] - wide[2:] + h**2 / 2 * (x + h * INDEX + 1) ** 3)
 
 
@@ -93,7 +98,9 @@ def powellsg(x: Tensor) -> Tensor:
 
 
 def schmvett(x: Tensor) -> Tensor:
-    a, b, c = x[:-2], x[1:-1], x[2:]
+    a = x[:-2]
+    b = x[1:-1]
+    c = x[2:]
     bump = (-(((a + c) / b - 2) ** 2)).exp()
     return -(1 / (1 + (a - b) ** 2) + ((torch.pi * b + c) / 2).sin() + bump).sum()
 
@@ -164,4 +171,5 @@ PROBLEMS = [
     Problem("woods", woods, repeat(-3, -1)),
 ]
 # Alternate names of the alphabet. Settings, ours and the rivals', are chosen on the first half.
-TUNING, HELD_OUT = PROBLEMS[::2], PROBLEMS[1::2]
+TUNING = PROBLEMS[::2]
+HELD_OUT = PROBLEMS[1::2]

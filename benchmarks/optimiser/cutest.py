@@ -14,7 +14,8 @@ from benchmarks.record import save_table
 from shsodm_garage.optim import minimize
 from shsodm_garage.report.formats import Table
 
-GTOL, BUDGET = 1e-5, 6000
+GTOL = 1e-5
+BUDGET = 6000
 # Their own stopping tests are off, so that only the meter ends a run that is going well.
 OPTIONS: dict[str, dict[str, float]] = {
     "HSODM": {"gtol": 0},
@@ -31,8 +32,13 @@ class Meter:
     """Counts gradients and products, and ends the run at `gtol` or when the budget is spent."""
 
     def __init__(self, problem: Problem, gtol: float = GTOL, budget: int = BUDGET) -> None:
-        self.problem, self._gtol, self._budget = problem, gtol, budget
-        self.work, self.values, self.best, self.solved = 0, 0, np.inf, False
+        self.problem = problem
+        self._gtol = gtol
+        self._budget = budget
+        self.work = 0
+        self.values = 0
+        self.best = np.inf
+        self.solved = False
 
     def _spend(self) -> None:
         if max(self.work, self.values) > self._budget:
@@ -84,7 +90,8 @@ def run(name: str, meter: Meter, start: np.ndarray) -> None:
 
 def cost(name: str, problem: Problem) -> tuple[float, float]:
     """The work and the CPU seconds to a small gradient. Infinite if it is not reached."""
-    meter, begun = Meter(problem), time.process_time()
+    meter = Meter(problem)
+    begun = time.process_time()
     run(name, meter, problem.start)
     return (meter.work, time.process_time() - begun) if meter.solved else (np.inf, np.inf)
 
@@ -106,10 +113,13 @@ def verdict(problem: Problem) -> str:
 
 def summary(costs: np.ndarray) -> list[list[str]]:
     """`costs` has the shape (problems, solvers, 2)."""
-    solved, rival, rows = np.isfinite(costs[..., 0]), list(OPTIONS).index("trust-krylov"), []
+    solved = np.isfinite(costs[..., 0])
+    rival = list(OPTIONS).index("trust-krylov")
+    rows = []
     for k, name in enumerate(OPTIONS):
         ours, theirs = (costs[solved[:, k] & solved[:, rival], j] for j in (k, rival))
-        total, typical = ours.sum(0) / theirs.sum(0), np.exp(np.log(ours / theirs).mean(0))
+        total = ours.sum(0) / theirs.sum(0)
+        typical = np.exp(np.log(ours / theirs).mean(0))
         ratios = [f"{a:.2f} ({b:.2f})" for a, b in zip(total, typical, strict=True)]
         rows.append([name, str(solved[:, k].sum()), *ratios])
     return rows

@@ -36,40 +36,46 @@ def cube(count: int, dimension: int, dtype: torch.dtype) -> Tensor:
     )
 
 
-def slope(u: Tensor, x: Tensor) -> Tensor:
+def derivative(u: Tensor, x: Tensor) -> Tensor:
     return torch.autograd.grad(u.sum(), x, create_graph=True)[0]
 
 
 def poisson(seed: int, dtype: torch.dtype) -> Problem:
     """−u″ = π² sin πx on [−1, 1], with u = 0 at both ends."""
-    network, x = Network(1, 20, 20, 1), torch.linspace(-1, 1, 100, dtype=dtype)[:, None]
+    network = Network(1, 20, 20, 1)
+    x = torch.linspace(-1, 1, 100, dtype=dtype)[:, None]
     source = math.pi**2 * (math.pi * x).sin()
 
     def loss(weights: Tensor) -> Tensor:
         points = x.clone().requires_grad_()
         u = network(weights, points)
-        residual = slope(slope(u, points), points) + source
+        residual = derivative(derivative(u, points), points) + source
         return residual.square().mean() + u[[0, -1]].square().mean()
 
     return Problem("Poisson", loss, network.start(seed, dtype))
 
 
 def regression(seed: int, dtype: torch.dtype) -> Problem:
-    network, x = Network(3, 24, 24, 1), cube(400, 3, dtype)
+    network = Network(3, 24, 24, 1)
+    x = cube(400, 3, dtype)
     y = (3 * x[:, :1] * x[:, 1:2]).sin() + (2 * x[:, 2:]).cos()
     return Problem("Regression", lambda w: mse_loss(network(w, x), y), network.start(seed, dtype))
 
 
 def heat(seed: int, dtype: torch.dtype) -> Problem:
     """∂u/∂t = u″/10 on [−1, 1]², held to sin(πx) exp(−π²(t + 1)/10) at the start and the ends."""
-    network, inside, edge = Network(2, 20, 20, 1), cube(200, 2, dtype), cube(60, 2, dtype)
-    edge[:15, 0], edge[15:30, 0], edge[30:, 1] = -1, 1, -1
+    network = Network(2, 20, 20, 1)
+    inside = cube(200, 2, dtype)
+    edge = cube(60, 2, dtype)
+    edge[:15, 0] = -1
+    edge[15:30, 0] = 1
+    edge[30:, 1] = -1
     held = (math.pi * edge[:, :1]).sin() * (-(math.pi**2) * (edge[:, 1:] + 1) / 10).exp()
 
     def loss(weights: Tensor) -> Tensor:
         points = inside.clone().requires_grad_()
-        first = slope(network(weights, points), points)
-        residual = first[:, 1] - slope(first[:, 0], points)[:, 0] / 10
+        first = derivative(network(weights, points), points)
+        residual = first[:, 1] - derivative(first[:, 0], points)[:, 0] / 10
         return residual.square().mean() + mse_loss(network(weights, edge), held)
 
     return Problem("Heat", loss, network.start(seed, dtype))
@@ -77,7 +83,8 @@ def heat(seed: int, dtype: torch.dtype) -> Problem:
 
 def spirals(seed: int, dtype: torch.dtype) -> Problem:
     """Three classes that wind round each other, with weight decay."""
-    network, x = Network(2, 24, 24, 3), cube(400, 2, dtype)
+    network = Network(2, 24, 24, 3)
+    x = cube(400, 2, dtype)
     turns = (torch.atan2(x[:, 1], x[:, 0]) + 5 * x.norm(dim=1)) / (2 * math.pi)
     labels = (3 * turns).floor().long() % 3
 

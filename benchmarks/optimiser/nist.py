@@ -3,7 +3,6 @@
 import re
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
@@ -16,26 +15,27 @@ from benchmarks.record import save_table
 from shsodm_garage.report.formats import Table
 
 SECONDS = 3.0
+Coefficients = tuple[Tensor, ...]
 
 
-def rational(b: Any, x: Tensor) -> Any:
+def rational(b: Coefficients, x: Tensor) -> Tensor | float:
     degree = len(b) // 2
     above = sum(b[k] * x**k for k in range(degree + 1))
     return above / (1 + sum(b[degree + k] * x**k for k in range(1, degree + 1)))
 
 
-def enso(b: Any, x: Tensor) -> Any:
+def enso(b: Coefficients, x: Tensor) -> Tensor:
     waves = [(12, b[1], b[2]), b[3:6], b[6:9]]
     return b[0] + sum(c * cos(2 * pi * x / p) + s * sin(2 * pi * x / p) for p, c, s in waves)
 
 
-def gauss(b: Any, x: Tensor) -> Tensor:
+def gauss(b: Coefficients, x: Tensor) -> Tensor:
     peaks = sum(b[k] * exp(-(((x - b[k + 1]) / b[k + 2]) ** 2)) for k in (2, 5))
     return b[0] * exp(-b[1] * x) + peaks
 
 
 # By the start of the file's name.
-MODELS: dict[str, Callable[..., Any]] = {
+MODELS: dict[str, Callable] = {
     "Bennett5": lambda b, x: b[0] * (b[1] + x) ** (-1 / b[2]),
     "BoxBOD": lambda b, x: b[0] * (1 - exp(-b[1] * x)),
     "Chwirut": lambda b, x: exp(-b[0] * x) / (b[1] + b[2] * x),

@@ -10,7 +10,8 @@ from benchmarks.optimiser.tuning import GTOL, chosen
 from benchmarks.record import load_table, save_figure, save_table
 from shsodm_garage.report.formats import Table
 
-SECONDS, WIDEST = 3.0, 32
+SECONDS = 3.0
+WIDEST = 32
 HALVES = {"Held out": classic.HELD_OUT, "Tuning": classic.TUNING}
 NAMES = list(SOLVERS)
 
@@ -38,11 +39,14 @@ def profile(cost: np.ndarray, factors: np.ndarray) -> np.ndarray:
 
 
 def summary(half: str) -> list[list[str]]:
-    cost, rows = costs(half), []
-    solved, rival = np.isfinite(cost[..., 0]), NAMES.index("trust-krylov")
+    cost = costs(half)
+    rows = []
+    solved = np.isfinite(cost[..., 0])
+    rival = NAMES.index("trust-krylov")
     for k, name in enumerate(NAMES):
         ours, theirs = (cost[solved[:, k] & solved[:, rival], j] for j in (k, rival))
-        total, typical = ours.sum(0) / theirs.sum(0), np.exp(np.log(ours / theirs).mean(0))
+        total = ours.sum(0) / theirs.sum(0)
+        typical = np.exp(np.log(ours / theirs).mean(0))
         ratios = [f"{a:.2f}× ({b:.2f}×)" for a, b in zip(total, typical, strict=True)]
         rows.append([half, name, f"{solved[:, k].sum()} of {len(cost)}", *ratios])
     return rows

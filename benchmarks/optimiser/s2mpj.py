@@ -74,7 +74,8 @@ def trace(name: str, arguments: list[int]) -> list[casadi.Function]:
         return []
     near = start * (1 + 1e-3 * np.cos(np.arange(len(start)))) + 1e-6
     value, gradient = native.fgx(near)
-    x, v = casadi.SX.sym("x", len(start)), casadi.SX.sym("v", len(start))
+    x = casadi.SX.sym("x", len(start))
+    v = casadi.SX.sym("v", len(start))
     if hasattr(native, "H"):
         native.H = native.H.toarray()
 
@@ -91,7 +92,8 @@ def trace(name: str, arguments: list[int]) -> list[casadi.Function]:
         except (RuntimeError, TypeError):
             return []
     g = casadi.gradient(f, x)
-    fun, jac = casadi.Function("f", [x], [f]), casadi.Function("g", [x], [casadi.densify(g)])
+    fun = casadi.Function("f", [x], [f])
+    jac = casadi.Function("g", [x], [casadi.densify(g)])
     error = np.linalg.norm(np.array(jac(near)) - gradient) / np.linalg.norm(gradient)
     if fun.n_instructions() > LONGEST or not (np.isclose(float(fun(near)), value) and error < 1e-6):
         return []

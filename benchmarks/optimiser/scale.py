@@ -12,15 +12,20 @@ from torch import nn
 from shsodm_garage.optim import HSODM
 from shsodm_garage.optim.autograd import LossDerivatives
 
-STEPS, BATCH = 20, 256
+STEPS = 20
+BATCH = 256
 
 
 def measure() -> list[str]:
     torch.set_num_threads(1)
     torch.manual_seed(0)
     layers = nn.Linear(300, 850), nn.Tanh(), nn.Linear(850, 870), nn.Tanh(), nn.Linear(870, 10)
-    model, x, y = nn.Sequential(*layers), torch.randn(BATCH, 300), torch.randn(BATCH, 10)
-    optimizer, product, spent = HSODM(model.parameters()), LossDerivatives.hvp, []
+    model = nn.Sequential(*layers)
+    x = torch.randn(BATCH, 300)
+    y = torch.randn(BATCH, 10)
+    optimizer = HSODM(model.parameters())
+    product = LossDerivatives.hvp
+    spent = []
 
     def timed(self: LossDerivatives, vector: torch.Tensor) -> torch.Tensor:
         begun = time.process_time()

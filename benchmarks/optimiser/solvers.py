@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
-from typing import Any
 
 import numpy as np
 import scipy.optimize
@@ -32,14 +31,19 @@ class Meter:
     """
 
     def __init__(self, problem: Problem, seconds: float, gtol: float) -> None:
-        self.problem, self._seconds, self._gtol = problem, seconds, gtol
-        self.work, self.best, self._begun = 0, math.inf, time.process_time()
+        self.problem = problem
+        self._seconds = seconds
+        self._gtol = gtol
+        self.work = 0
+        self.best = math.inf
+        self._begun = time.process_time()
         self.solved: tuple[int, float] | None = None
         self.curve: list[tuple[float, float]] = []
-        self._x = self._slope_x = np.empty(0)
+        self._x = self._gradient_x = np.empty(0)
 
     def loss(self, x: Tensor) -> Tensor:
-        loss, now = self.problem.loss(x), time.process_time() - self._begun
+        loss = self.problem.loss(x)
+        now = time.process_time() - self._begun
         if now > self._seconds:
             raise FinishedError
         if (value := loss.item()) < self.best:
@@ -63,35 +67,38 @@ class Meter:
         return self._loss.item()
 
     def jac(self, x: np.ndarray, graph: bool = True) -> np.ndarray:
-        if not np.array_equal(x, self._slope_x):
+        if not np.array_equal(x, self._gradient_x):
             self.fun(x)
-            self._slope_x, self._slope_leaf = self._x, self._leaf
-            (self._slope,) = torch.autograd.grad(self._loss, self._leaf, create_graph=graph)
-            self.count_gradient(self._slope)
-        return self._slope.detach().numpy().astype(float)
+            self._gradient_x = self._x
+            self._graph_leaf = self._leaf
+            (self._gradient,) = torch.autograd.grad(self._loss, self._leaf, create_graph=graph)
+            self.count_gradient(self._gradient)
+        return self._gradient.detach().numpy().astype(float)
 
     def hessp(self, x: np.ndarray, vector: np.ndarray) -> np.ndarray:
-        if not np.array_equal(x, self._slope_x):
+        if not np.array_equal(x, self._gradient_x):
             self.jac(x)
         self.work += 1
         if time.process_time() - self._begun > self._seconds:
             raise FinishedError
-        along = torch.from_numpy(vector).to(self._slope.dtype)
-        (image,) = torch.autograd.grad(self._slope, self._slope_leaf, along, retain_graph=True)
+        along = torch.from_numpy(vector).to(self._gradient.dtype)
+        (image,) = torch.autograd.grad(self._gradient, self._graph_leaf, along, retain_graph=True)
         return image.numpy().astype(float)
 
 
-def in_scipy(meter: Meter, method: Any, **options: Any) -> None:
-    second: dict[str, Any] = {"jac": meter.jac, "hessp": meter.hessp}
+def in_scipy(meter: Meter, method: str | Callable[..., object], **options: object) -> None:
+    second: dict[str, object] = {"jac": meter.jac, "hessp": meter.hessp}
     derivatives = {"jac": partial(meter.jac, graph=False)} if method == "L-BFGS-B" else second
-    start, options = meter.problem.start.double().numpy(), {"maxiter": FOREVER, **options}
+    start = meter.problem.start.double().numpy()
+    options = {"maxiter": FOREVER, **options}
     with warnings.catch_warnings(action="ignore"):  # Of overflow at trial points.
         scipy.optimize.minimize(meter.fun, start, method=method, options=options, **derivatives)
 
 
 def hsodm_steps(meter: Meter) -> None:
     x = meter.problem.start.clone().requires_grad_()
-    optimizer, passes = HSODM([x], gtol=0.0), [0]
+    optimizer = HSODM([x], gtol=0.0)
+    passes = [0]
 
     def count(result: Tensor) -> None:  # Called for every backward pass that reaches x.
         if passes[0]:
@@ -109,7 +116,7 @@ def hsodm_steps(meter: Meter) -> None:
         optimizer.step(closure)
 
 
-def in_torch(meter: Meter, kind: Callable[..., Any], **options: Any) -> None:
+def in_torch(meter: Meter, kind: type, **options: object) -> None:
     x = meter.problem.start.clone().requires_grad_()
     optimizer = kind([x], **options)
 
@@ -144,7 +151,7 @@ SOLVERS: dict[str, Solver] = {
     ),
     "Adam": partial(in_torch, kind=torch.optim.Adam),
 }
-LOOKS: dict[str, dict[str, Any]] = {
+LOOKS: dict[str, dict] = {
     "HSODM in SciPy": {"color": "#0072b2", "linestyle": "--", "linewidth": 2, "zorder": 3},
     "HSODM.step": {"color": "#0072b2", "linewidth": 2, "zorder": 3},
     "trust-krylov": {"color": "#d55e00"},
@@ -155,7 +162,7 @@ LOOKS: dict[str, dict[str, Any]] = {
 }
 
 
-def run(name: str, problem: Problem, seconds: float, gtol: float = 0.0, **options: Any) -> Meter:
+def run(name: str, problem: Problem, seconds: float, gtol: float = 0.0, **options: object) -> Meter:
     meter = Meter(problem, seconds, gtol)
     with suppress(FinishedError):
         SOLVERS[name](meter, **options)

@@ -18,7 +18,10 @@ from benchmarks.record import save_table
 from shsodm_garage.optim import VRHSODM, minimize, minimize_sum
 from shsodm_garage.report.formats import Table
 
-SAMPLES, GAP, PASSES, RIDGE = 50_000, 1e-6, 300, 1e-5
+SAMPLES = 50_000
+GAP = 1e-6
+PASSES = 300
+RIDGE = 1e-5
 Cost = tuple[float, float]  # Passes and CPU seconds to the gap. Infinite if it was not reached.
 UNSOLVED = (math.inf, math.inf)
 
@@ -68,7 +71,8 @@ def phase_retrieval() -> Sum:
 
 def factorisation() -> Sum:
     """Noisy entries of a 100 by 100 matrix of rank 4."""
-    i, j = torch.randint(100, (SAMPLES,)), torch.randint(100, 200, (SAMPLES,))
+    i = torch.randint(100, (SAMPLES,))
+    j = torch.randint(100, 200, (SAMPLES,))
     truth = normal(200, 4) * torch.logspace(0, -0.5, 4)
     y = (truth[i] * truth[j]).sum(1) + 0.1 * normal(SAMPLES)
 
@@ -80,7 +84,8 @@ def factorisation() -> Sum:
 
 def localisation() -> Sum:
     """Noisy squared distances between 200 points in space."""
-    i, j = torch.randint(200, (SAMPLES,)), torch.randint(200, (SAMPLES,))
+    i = torch.randint(200, (SAMPLES,))
+    j = torch.randint(200, (SAMPLES,))
     truth = normal(200, 3) * torch.tensor([1, 0.7, 0.4])
     y = (truth[i] - truth[j]).square().sum(1) + 0.1 * normal(SAMPLES)
 
@@ -101,13 +106,16 @@ class Race:
 
     def __init__(self, make: Callable[[], Sum], seed: int) -> None:
         torch.manual_seed(seed)
-        self.problem, self.seed = make(), seed
+        self.problem = make()
+        self.seed = seed
         near = self.problem.start.clone().requires_grad_()
         minimize_sum([near], lambda *batch: self.problem.loss(near, *batch), self.problem.data)
         self.least = minimize(self.problem.loss, near, self.problem.data, gtol=1e-7).fun
 
     def run(self, solver: Callable[..., None], setting: object = None) -> Cost:
-        self.cost, self.gap, self.begun = UNSOLVED, math.inf, time.process_time()
+        self.cost = UNSOLVED
+        self.gap = math.inf
+        self.begun = time.process_time()
         torch.manual_seed(self.seed)
         with suppress(FinishedError):
             solver(self, self.problem.start.clone().requires_grad_(), setting)
@@ -175,7 +183,9 @@ def saga(race: Race, w: Tensor, _: object) -> None:
 
 def recursive(race: Race, w: Tensor, batch: int) -> None:
     """Algorithm 4, for 30 passes. A restart has all the data for g, and a tenth of it for H."""
-    optimizer, samples, in_hessian = VRHSODM([w]), 0, 0
+    optimizer = VRHSODM([w])
+    samples = 0
+    in_hessian = 0
 
     def closure(rows: Tensor) -> Tensor:
         nonlocal samples

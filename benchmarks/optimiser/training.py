@@ -3,7 +3,6 @@
 import time
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 import torch
@@ -17,7 +16,9 @@ from benchmarks.record import save_figure, save_table
 from shsodm_garage.optim import HSODM, VRHSODM
 from shsodm_garage.report.formats import Table
 
-SECONDS, SEEDS, NOISE = 2.0, range(3), 0.1
+SECONDS = 2.0
+SEEDS = range(3)
+NOISE = 0.1
 NAMES = [name for name in SOLVERS if name != "HSODM in SciPy"]
 
 
@@ -32,8 +33,10 @@ def least_by(meter: Meter, times: np.ndarray) -> np.ndarray:
 
 def full_batch() -> None:
     makers = networks.HELD_OUT + networks.TUNING
-    figure, times = Figure((9, 2.9), layout="constrained"), np.linspace(0, SECONDS, 200)
-    header, rows = ["Solver"], [[name] for name in NAMES]
+    figure = Figure((9, 2.9), layout="constrained")
+    times = np.linspace(0, SECONDS, 200)
+    header = ["Solver"]
+    rows = [[name] for name in NAMES]
     for axes, make in zip(figure.subplots(1, len(makers)), makers, strict=True):
         problems = [make(seed, torch.float32) for seed in SEEDS]
         # Seed by seed, so that a change in the machine's load falls on every solver.
@@ -52,14 +55,16 @@ def full_batch() -> None:
     save_figure("optimiser-networks", figure)
 
 
-def excess_loss(make: Callable[..., Any], batch: int, seed: int) -> float:
+def excess_loss(make: Callable, batch: int, seed: int) -> float:
     """The squared error from the noiseless function, after training on noisy samples of it."""
     torch.manual_seed(seed)
-    network, x = networks.Network(8, 32, 32, 1), networks.cube(20_000, 8, torch.float32)
+    network = networks.Network(8, 32, 32, 1)
+    x = networks.cube(20_000, 8, torch.float32)
     clean = (3 * x[:, :1] * x[:, 1:2]).sin() + (2 * x[:, 2:3] + x[:, 3:4]).cos()
     y = clean + NOISE * torch.randn_like(clean)
     weights = network.start(seed, torch.float32).requires_grad_()
-    optimizer, begun = make([weights]), time.process_time()
+    optimizer = make([weights])
+    begun = time.process_time()
 
     def closure(rows: torch.Tensor) -> torch.Tensor:
         loss = mse_loss(network(weights, x[rows]), y[rows])
@@ -79,7 +84,7 @@ def minibatches() -> None:
         adams = {lr: partial(torch.optim.Adam, lr=lr) for lr in (0.01, 0.003)}
         costs = {lr: sum(excess_loss(a, batch, s) for s in (100, 101)) for lr, a in adams.items()}
         lr = min(costs, key=costs.__getitem__)
-        makers: list[Callable[..., Any]] = [HSODM, VRHSODM, adams[lr]]
+        makers: list[Callable] = [HSODM, VRHSODM, adams[lr]]
         cells = [spread([excess_loss(make, batch, seed) for seed in SEEDS]) for make in makers]
         rows.append([batch, *cells, lr])
     caption = f"Error from the true function after {SECONDS:g} s: median and range of 3 seeds."

@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import torch
@@ -13,7 +12,7 @@ from benchmarks.record import load_table, save_table
 from shsodm_garage.report.formats import Table
 
 GTOL = 1e-5
-CANDIDATES: dict[str, dict[str, tuple[str, list[Any]]]] = {
+CANDIDATES: dict[str, dict[str, tuple[str, list[float]]]] = {
     "classic": {
         "trust-krylov": ("inexact", [True, False]),
         "L-BFGS-B": ("maxcor", [10, 30]),
@@ -28,13 +27,13 @@ CANDIDATES: dict[str, dict[str, tuple[str, list[Any]]]] = {
 }
 
 
-def classic_cost(name: str, options: dict[str, Any]) -> float:
+def classic_cost(name: str, options: dict[str, float]) -> float:
     """Mean CPU seconds, with a limit of 1 s and a failure counted as 2."""
     meters = [run(name, problem, 1.0, GTOL, **options) for problem in classic.TUNING]
     return float(np.mean([meter.solved[1] if meter.solved else 2.0 for meter in meters]))
 
 
-def network_cost(name: str, options: dict[str, Any]) -> float:
+def network_cost(name: str, options: dict[str, float]) -> float:
     """The geometric mean of the loss after 1.5 s."""
     problems = [make(seed, torch.float32) for make in networks.TUNING for seed in (100, 101)]
     return float(np.exp(np.log([run(name, p, 1.5, **options).best for p in problems]).mean()))
@@ -43,7 +42,7 @@ def network_cost(name: str, options: dict[str, Any]) -> float:
 COSTS: dict[str, Callable[..., float]] = {"classic": classic_cost, "networks": network_cost}
 
 
-def chosen(family: str, name: str) -> dict[str, Any]:
+def chosen(family: str, name: str) -> dict[str, float]:
     rows = load_table("optimiser-tuning").rows
     return {row[2]: json.loads(row[4]) for row in rows if list(row[:2]) == [family, name]}
 

@@ -12,7 +12,9 @@ from shsodm_garage.optim.steps.search import Rule
 from shsodm_garage.report.formats import Table
 from shsodm_garage.report.styles import COLOURS
 
-DIMENSION, TOLERANCE, CAP = 1000, 1e-6, 50_000
+DIMENSION = 1000
+TOLERANCE = 1e-6
+CAP = 50_000
 KAPPAS = [10**power for power in range(1, 8)]
 METHODS = {
     "HSODM": COLOURS["shsodm"],
@@ -27,7 +29,9 @@ def products(kappa: float, theta: float) -> list[float]:
     diagonal = np.geomspace(1 / kappa, 1, DIMENSION)
     gradient = np.random.default_rng(0).normal(size=DIMENSION) / DIMENSION
     radius = float(np.linalg.norm(gradient / (diagonal + theta)))
-    g, hvp, rule = torch.tensor(gradient), torch.tensor(diagonal).mul, Rule(c_e=theta / radius)
+    g = torch.tensor(gradient)
+    hvp = torch.tensor(diagonal).mul
+    rule = Rule(c_e=theta / radius)
 
     def if_solved(count: int, direction: np.ndarray) -> float:
         residual = np.linalg.norm((diagonal + theta) * direction + gradient)
@@ -60,7 +64,8 @@ def trust_krylov(
 
 
 def main() -> None:
-    figure, rows = Figure((7.2, 2.8), layout="constrained"), []
+    figure = Figure((7.2, 2.8), layout="constrained")
+    rows = []
     regimes = {"θ = 0.01": lambda kappa: 0.01, "θ = 1/κ": lambda kappa: 1 / kappa}
     for axes, (regime, theta) in zip(
         figure.subplots(1, 2, sharey=True), regimes.items(), strict=True

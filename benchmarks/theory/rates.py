@@ -9,7 +9,9 @@ from shsodm_garage.optim import HSODM
 from shsodm_garage.report.formats import Table
 from shsodm_garage.report.styles import COLOURS
 
-DIMENSION, C_E, FLOOR = 10, 3.0, 1e-100
+DIMENSION = 10
+C_E = 3.0
+FLOOR = 1e-100
 CASES = {4: "sublinear, k^−8", 3: "linear", 2.5: "superlinear", 2: "superlinear"}
 
 
@@ -23,7 +25,8 @@ def start() -> torch.Tensor:
 
 def errors(p: float) -> np.ndarray:
     x = start()
-    optimizer, values = HSODM([x], c_e=C_E), [1 / p]
+    optimizer = HSODM([x], c_e=C_E)
+    values = [1 / p]
     while len(values) < 1000 and values[-1] > FLOOR:
         optimizer.step(lambda: power(x, p))
         values.append(power(x, p).item())
@@ -31,14 +34,18 @@ def errors(p: float) -> np.ndarray:
 
 
 def main() -> None:
-    figure, rows = Figure((9, 2.4), layout="constrained"), []
+    figure = Figure((9, 2.4), layout="constrained")
+    rows = []
     for axes, (p, claim) in zip(figure.subplots(1, len(CASES)), CASES.items(), strict=True):
         values = errors(p)
-        values, alpha = values[values > FLOOR], p / (p - 1)
-        steps, tail = np.arange(1, len(values) + 1), slice(len(values) // 2, None)
+        values = values[values > FLOOR]
+        alpha = p / (p - 1)
+        steps = np.arange(1, len(values) + 1)
+        tail = slice(len(values) // 2, None)
         ratios = values[1:] / values[:-1]
         slope = np.polyfit(np.log(steps[tail]), np.log(values[tail]), 1)[0]
-        middle, last = f"{ratios[len(ratios) // 2]:.3g}", f"{ratios[-1]:.3g}"
+        middle = f"{ratios[len(ratios) // 2]:.3g}"
+        last = f"{ratios[-1]:.3g}"
         rows.append(
             [p, f"{alpha:.2f}", claim, middle, last, f"{slope:.2f}" if alpha < 1.5 else "–"]
         )

@@ -19,7 +19,8 @@ from shsodm_garage.optim import HSODM, VRHSODM, BatchSchedule, cubic_step
 from shsodm_garage.report.formats import Table
 from shsodm_garage.report.styles import COLOURS
 
-SEEDS, PERIOD = range(5), 20
+SEEDS = range(5)
+PERIOD = 20
 TARGETS = np.logspace(-1.5, -4, 6)
 Progress = Iterator[tuple[float, float]]  # The samples used so far, and the error.
 
@@ -36,7 +37,8 @@ def batch_sizes(p: float, target: float) -> tuple[int, int]:
 
 
 def shsodm(p: float, target: float, rng: np.random.Generator) -> Progress:
-    x, sizes = start(), batch_sizes(p, target)
+    x = start()
+    sizes = batch_sizes(p, target)
     optimizer = HSODM([x], c_e=C_E)
     for k in count(1):
         optimizer.step(*(batch_loss(x, p, size, rng) for size in sizes))
@@ -44,27 +46,30 @@ def shsodm(p: float, target: float, rng: np.random.Generator) -> Progress:
 
 
 def vr_shsodm(p: float, target: float, rng: np.random.Generator) -> Progress:
-    x, used, norm, (size, _) = start(), 0, 0.0, batch_sizes(p, target)
+    x = start()
+    used = 0
+    norm = 0.0
+    size, _ = batch_sizes(p, target)
     optimizer = VRHSODM([x], period=PERIOD, c_e=C_E)
     schedule = BatchSchedule(PERIOD, floor=1, cap=size, alpha=p / (p - 1), scale=size)
     for k in count():
         size = schedule.size(k, norm)
         optimizer.step(batch_loss(x, p, size, rng))
         assert optimizer.last_step
-        used, norm = used + size, optimizer.last_step.norm
+        used += size
+        norm = optimizer.last_step.norm
         yield used, power(x, p).item()
 
 
 def scrn(p: float, target: float, rng: np.random.Generator) -> Progress:
-    x, sizes = start(), batch_sizes(p, target)
+    x = start()
+    sizes = batch_sizes(p, target)
     for k in count(1):
         first, second = (batch_loss(x, p, size, rng)() for size in sizes)
-        (gradient,), (slope,) = (
-            torch.autograd.grad(first, x),
-            torch.autograd.grad(second, x, create_graph=True),
-        )
+        (gradient,) = torch.autograd.grad(first, x)
+        (graph,) = torch.autograd.grad(second, x, create_graph=True)
         hessian = torch.stack(
-            [torch.autograd.grad(part, x, retain_graph=True)[0] for part in slope]
+            [torch.autograd.grad(part, x, retain_graph=True)[0] for part in graph]
         )
         step = cubic_step(
             gradient, hessian.mv, rho=2 * C_E, lipschitz=p - 1, max_steps=1000, tol=1e-2
@@ -102,7 +107,8 @@ def sgd_samples_needed(p: float) -> list[float]:
 
 
 def main() -> None:
-    figure, rows = Figure((9, 2.8), layout="constrained"), []
+    figure = Figure((9, 2.8), layout="constrained")
+    rows = []
     for axes, p in zip(figure.subplots(1, 3, sharey=True), (4, 3, 2), strict=True):
         alpha = p / (p - 1)
         bound = 7 / (2 * alpha) - 1 if alpha < 1.5 else 2 / alpha
