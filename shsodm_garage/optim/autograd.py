@@ -65,7 +65,8 @@ def pull_back(
 def hessian_product(gradient: Tensor, inputs: Sequence[Tensor], vector: Tensor) -> Tensor:
     """Hv = ∇(gᵀv), by Pearlmutter's trick, from a gradient that has kept its graph.
 
-    `pull_back` of g itself would do, but torch then imports SymPy to compare the shapes.
+    `pull_back` of g gives the same, but has torch import SymPy to compare the shapes. That takes
+    longer than a small `minimize` does. torch's `Optimizer` imports it anyway.
     """
     with torch.enable_grad():
         return pull_back(gradient.dot(vector), inputs, None)
@@ -109,7 +110,7 @@ class LossDerivatives:
                 self._graph = pull_back(evaluate(hessian_closure), parameters, None, True)
 
     def hvp(self, vector: Tensor) -> Tensor:
-        return hessian_product(self._graph, self._parameters, vector)
+        return pull_back(self._graph, self._parameters, vector)
 
 
 def evaluate(closure: Closure) -> Tensor:

@@ -7,8 +7,10 @@ import torch
 from torch import Tensor, nn
 
 from shsodm_garage.optim.autograd import Closure
-from shsodm_garage.optim.kernels import Unfused, plain_attention
+from shsodm_garage.optim.kernels import FUSED, Unfused, plain_attention
 
+BACKWARD: set[object] = {Tensor.backward, torch.autograd.backward}
+WATCHED = {*FUSED, *BACKWARD, nn.functional.embedding, nn.functional.embedding_bag}
 Stamp = tuple[Tensor, int]  # A gradient, and its version.
 
 
@@ -93,7 +95,9 @@ class _SecondOrder(Unfused):
         self, function: Callable, types: object, args: tuple = (), kwargs: dict | None = None
     ) -> object:
         kwargs = kwargs or {}
-        if function is Tensor.backward or function is torch.autograd.backward:
+        if function not in WATCHED:  # This runs for every operation, and must be quick.
+            return function(*args, **kwargs)
+        if function in BACKWARD:
             self._backward(function, args, kwargs)
             return None
         if function is nn.functional.embedding:

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.overrides import TorchFunctionMode
 
-RECURRENT: set[object] = {torch.lstm, torch.gru, torch.rnn_tanh, torch.rnn_relu}
+FUSED: set[object] = {torch._weight_norm, torch.lstm, torch.gru, torch.rnn_tanh, torch.rnn_relu}
 plain_attention = partial(sdpa_kernel, SDPBackend.MATH)  # Fused attention has no second derivative.
 
 
@@ -32,15 +32,16 @@ class Unfused(TorchFunctionMode):
     ) -> object:
         if function is torch._weight_norm:
             function = _weight_norm
-        if function in RECURRENT:  # cuDNN's have no second derivative. Its convolutions do.
-            # Not `cudnn.flags`, which would reset the caller's other settings too.
-            enabled = torch.backends.cudnn.enabled
-            torch.backends.cudnn.enabled = False
-            try:
-                return function(*args, **kwargs or {})
-            finally:
-                torch.backends.cudnn.enabled = enabled
-        return function(*args, **kwargs or {})
+        if function not in FUSED:
+            return function(*args, **kwargs or {})
+        # cuDNN's recurrent layers have no second derivative. Its convolutions do.
+        # `cudnn.flags` would reset the caller's other settings too.
+        enabled = torch.backends.cudnn.enabled
+        torch.backends.cudnn.enabled = False
+        try:
+            return function(*args, **kwargs or {})
+        finally:
+            torch.backends.cudnn.enabled = enabled
 
 
 def _weight_norm(v: Tensor, g: Tensor, dim: int = 0) -> Tensor:

@@ -120,7 +120,7 @@ class HSODM(torch.optim.Optimizer):
         super().__init__(params, {**shared, "lr": lr, "weight_decay": weight_decay})
         self._stamps: list[Stamp] = []
 
-    def __setstate__(self, state: dict[str, Any]) -> None:  # load_state_dict calls this too.
+    def __setstate__(self, state: dict[str, object]) -> None:  # load_state_dict calls this too.
         super().__setstate__(state)
         for group in (self.defaults, *self.param_groups):
             for key, value in {"lr": 1.0, "weight_decay": 0.0, "gtol": None}.items():
@@ -253,7 +253,7 @@ class VRHSODM(HSODM):
         self.param_groups[0]["period"] = period
         self._recursion = RecursiveEstimate(period)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:  # load_state_dict calls this too.
+    def __setstate__(self, state: dict[str, object]) -> None:  # load_state_dict calls this too.
         super().__setstate__(state)
         self._recursion = RecursiveEstimate(self.param_groups[0]["period"])
 

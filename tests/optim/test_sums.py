@@ -170,14 +170,16 @@ def test_a_loss_that_ends_in_rounding_is_still_a_mean(noise):
 
 def test_a_success_is_no_higher_than_the_start():
     """The start is in the deeper of two wells, which is there for one sample alone."""
-    depths = torch.zeros(4000).double()
-    depths[5] = 40_000
+    torch.manual_seed(0)
+    centres = torch.randn(40_000).double() / 100 - 2
+    depths = torch.zeros(40_000).double()
+    depths[5] = 400_000
     w = torch.ones(1).double().requires_grad_()
 
-    def loss(depth):
-        return ((w + 2).square() - 2 * depth * (-4 * (w - 1) ** 2).exp()).mean()
+    def loss(centre, depth):
+        return ((w - centre).square() - 2 * depth * (-4 * (w - 1) ** 2).exp()).mean()
 
-    result = minimize_sum([w], loss, depths)
+    result = minimize_sum([w], loss, (centres, depths))
     assert result.success
     assert result.fun < 9 - 20
     assert w.item() == pytest.approx(0.96, abs=0.01)

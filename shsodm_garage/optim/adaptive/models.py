@@ -90,6 +90,8 @@ class Models:
         self, scale: Scale, build: Callable[..., Subspace | None], *arguments: object
     ) -> Subspace | None:
         """A model from `conjugate`, which is built in the variables x / scale and steps in x."""
+        if isinstance(scale, float):  # It is 1.
+            return build(self.here.gradient, self.here.hvp, self._limit, *arguments)
 
         def hvp(vector: Tensor) -> Tensor:
             return scale * self.here.hvp(scale * vector)
