@@ -98,7 +98,7 @@ class LossDerivatives:
     ) -> None:
         self._parameters = parameters
         with torch.enable_grad(), _saving_copies_of(parameters) if lasting else nullcontext():
-            loss = self.loss = evaluate(closure)
+            loss = self.loss = checked_loss(closure)
             try:
                 self._graph = pull_back(loss, parameters, None, create_graph=not hessian_closure)
             except RuntimeError as error:
@@ -107,13 +107,13 @@ class LossDerivatives:
                 raise RuntimeError(MODIFIED) from error
             self.gradient = self._graph.detach()
             if hessian_closure:
-                self._graph = pull_back(evaluate(hessian_closure), parameters, None, True)
+                self._graph = pull_back(checked_loss(hessian_closure), parameters, None, True)
 
     def hvp(self, vector: Tensor) -> Tensor:
         return pull_back(self._graph, self._parameters, vector)
 
 
-def evaluate(closure: Closure) -> Tensor:
+def checked_loss(closure: Closure) -> Tensor:
     loss = closure()
     if not isinstance(loss, Tensor) or loss.numel() != 1:
         raise ValueError("the closure must return the loss, as a tensor of one element")

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from shsodm_garage.checks import check_not_negative
-from shsodm_garage.optim.autograd import Closure, evaluate
+from shsodm_garage.optim.autograd import Closure, checked_loss
 
-Group = dict[str, Any]
+ParamGroup = dict[str, Any]
 SHARED = ("c_e", "radius", "max_steps", "tol", "gtol")
 # Other optimisers' options, which would be ignored here. Any other key is the user's own label.
 FOREIGN = (
@@ -18,7 +18,7 @@ FOREIGN = (
 )
 
 
-def check_group(group: Group) -> None:
+def check_group(group: ParamGroup) -> None:
     for key in FOREIGN:
         if group.get(key):
             raise ValueError(f"HSODM has no option {key}")
@@ -28,7 +28,7 @@ def check_group(group: Group) -> None:
 class Trained:
     """The parameters that a step moves: those that need a gradient, in groups whose lr is not 0."""
 
-    def __init__(self, groups: list[Group]) -> None:
+    def __init__(self, groups: list[ParamGroup]) -> None:
         for group in groups:
             check_group(group)
         everything = [(p, group) for group in groups for p in group["params"]]
@@ -60,7 +60,8 @@ class Trained:
         """The loss with weight decay's ½ λ‖x‖². `plain` collects its values without."""
 
         def call() -> Tensor:
-            loss = closure() if plain else evaluate(closure)  # A trial's may be a bare infinity.
+            # A trial's may be a bare infinity.
+            loss = closure() if plain else checked_loss(closure)
             plain.append(loss.detach())
             return sum((decay / 2 * p.square().sum() for p, decay in self._decays), loss)
 

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from shsodm_garage.checks import NotFiniteError, check_finite, check_not_negative
 from shsodm_garage.optim.adaptive.descent import Descent
-from shsodm_garage.optim.adaptive.iterate import Settings
+from shsodm_garage.optim.adaptive.iterate import SolverSettings
 from shsodm_garage.optim.adaptive.stopping import Status
 from shsodm_garage.optim.objectives import ArrayObjective, Function, Objective, TorchObjective
 from shsodm_garage.optim.vectors import host
@@ -80,7 +80,7 @@ def minimize(
     if unknown:
         warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, 2)
     check_not_negative(tol=tol)
-    settings = Settings(radius, max_steps, None, tol if gtol is None else gtol)
+    settings = SolverSettings(radius, max_steps, None, tol if gtol is None else gtol)
     objective = _objective(fun, x0, args if isinstance(args, tuple) else (args,), jac, hess, hessp)
     final = solve(objective, settings, maxiter, callback)
     if disp:
@@ -90,7 +90,7 @@ def minimize(
 
 def solve(
     objective: Objective,
-    settings: Settings,
+    settings: SolverSettings,
     maxiter: int | None,
     callback: Function | None,
     iteration: int = 0,

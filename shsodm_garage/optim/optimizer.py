@@ -12,28 +12,28 @@ from torch.optim.optimizer import ParamsT
 from shsodm_garage.checks import check_count, check_positive
 from shsodm_garage.optim.adaptive.control import StepControl
 from shsodm_garage.optim.adaptive.descent import Descent
-from shsodm_garage.optim.adaptive.iterate import Iterate, Settings
+from shsodm_garage.optim.adaptive.iterate import Iterate, SolverSettings
 from shsodm_garage.optim.adaptive.preconditioner import Preconditioner
 from shsodm_garage.optim.adaptive.scaling import Scaling
 from shsodm_garage.optim.adaptive.stopping import Status, Stopping
 from shsodm_garage.optim.autograd import (
     Closure,
     LossDerivatives,
+    checked_loss,
     custom_functions,
-    evaluate,
     moved,
     pull_back,
     read,
     write,
 )
 from shsodm_garage.optim.closures import Stamp, repeatable, second_order
-from shsodm_garage.optim.groups import SHARED, Group, Trained, check_group
+from shsodm_garage.optim.groups import SHARED, ParamGroup, Trained, check_group
 from shsodm_garage.optim.recursion import Derivatives, RecursiveEstimate
 from shsodm_garage.optim.steps.homogeneous import HomogeneousStep
 from shsodm_garage.optim.vectors import norm
 
 # A state dict is flat, and has a key for each field of each part. These keys differ from the names.
-KEYS = {
+STORED_KEYS = {
     "c_e_factor": "relief",
     "first_gradient_norm": "first_slope",
     "best_gradient_norm": "best_slope",
@@ -43,7 +43,7 @@ KEYS = {
 
 
 @dataclass
-class State(Descent):
+class OptimizerState(Descent):
     """The iteration's state, with the last point and what the groups were like then."""
 
     previous: Tensor | None = None
@@ -57,15 +57,15 @@ class State(Descent):
         for part in ("control", "scaling", "stopping"):
             values |= vars(values.pop(part))
         values["preconditioner"] = self.scaling.preconditioner and vars(values["preconditioner"])
-        return {KEYS.get(name, name): value for name, value in values.items()}
+        return {STORED_KEYS.get(name, name): value for name, value in values.items()}
 
     @classmethod
-    def from_dict(cls, stored: dict[str, Any]) -> "State":
+    def from_dict(cls, stored: dict[str, Any]) -> "OptimizerState":
         """Whatever `stored` lacks takes its default, and whatever else it holds is dropped."""
         stored = {**stored, "memory": stored.get("memory") and Preconditioner(**stored["memory"])}
 
         def load(kind: type) -> Any:
-            values = ((f.name, stored.get(KEYS.get(f.name, f.name))) for f in fields(kind))
+            values = ((f.name, stored.get(STORED_KEYS.get(f.name, f.name))) for f in fields(kind))
             return kind(**{name: value for name, value in values if value is not None})
 
         stored.update(control=load(StepControl), scaling=load(Scaling), stopping=load(Stopping))
@@ -116,7 +116,7 @@ class HSODM(torch.optim.Optimizer):
         gtol: float | None = None,
     ) -> None:
         check_positive(c_e=c_e)
-        shared = {"c_e": c_e, **vars(Settings(radius, max_steps, tol, gtol))}
+        shared = {"c_e": c_e, **vars(SolverSettings(radius, max_steps, tol, gtol))}
         super().__init__(params, {**shared, "lr": lr, "weight_decay": weight_decay})
         self._stamps: list[Stamp] = []
 
@@ -130,7 +130,7 @@ class HSODM(torch.optim.Optimizer):
         self.status = Status.RUNNING
         self._stamps = []
 
-    def add_param_group(self, param_group: Group) -> None:
+    def add_param_group(self, param_group: ParamGroup) -> None:
         """As torch's, but a group may differ in `lr` and `weight_decay` alone."""
         for key in SHARED:
             if param_group.get(key, self.defaults[key]) != self.defaults[key]:
@@ -166,7 +166,7 @@ class HSODM(torch.optim.Optimizer):
         if not trained.parameters:
             self.status = Status.RUNNING  # A warm-up may start from 0.
             with torch.enable_grad():
-                return evaluate(second_order(closure)).detach()
+                return checked_loss(second_order(closure)).detach()
         state = self._state(trained)
         asked = [options[key] for key in SHARED[1:]]
         rate = sum(trained.rates)
@@ -178,7 +178,7 @@ class HSODM(torch.optim.Optimizer):
 
         if here.is_new and state.previous is not None:
             state.control.judge_by_new_batch(here, state.previous)
-        step, self.status = state.advance(here, Settings(*asked), options["c_e"])
+        step, self.status = state.advance(here, SolverSettings(*asked), options["c_e"])
         if step:
             self.last_step = replace(step, norm=norm(step.direction))
             direction = trained.scaled(step.direction)
@@ -192,14 +192,14 @@ class HSODM(torch.optim.Optimizer):
         self.state[options["params"][0]] = state.to_dict()
         return loss
 
-    def _state(self, trained: Trained) -> State:
+    def _state(self, trained: Trained) -> OptimizerState:
         # torch files state under a parameter; ours belongs to all of them.
-        state = State.from_dict(self.state[self.param_groups[0]["params"][0]])
+        state = OptimizerState.from_dict(self.state[self.param_groups[0]["params"][0]])
         same = state.trained == trained.mask
-        return state if same else State(state.iteration, trained=trained.mask)
+        return state if same else OptimizerState(state.iteration, trained=trained.mask)
 
     def _iterate(
-        self, trained: Trained, state: State, first: Closure, second: Closure | None
+        self, trained: Trained, state: OptimizerState, first: Closure, second: Closure | None
     ) -> tuple[Tensor, Iterate]:
         """The closure's loss, and all that a step needs to know of it."""
         parameters = trained.parameters

@@ -13,10 +13,10 @@ from torch.utils.data import Dataset, TensorDataset, default_collate
 
 from shsodm_garage.checks import NotFiniteError, check_count
 from shsodm_garage.optim.adaptive.descent import Descent
-from shsodm_garage.optim.adaptive.iterate import Iterate, Settings
+from shsodm_garage.optim.adaptive.iterate import Iterate, SolverSettings
 from shsodm_garage.optim.autograd import (
+    checked_loss,
     custom_functions,
-    evaluate,
     hessian_product,
     moved,
     pull_back,
@@ -81,7 +81,7 @@ def minimize_sum(
     check_count(chunk=chunk)
     parameters = Trained([{"params": list(params), "lr": 1, "weight_decay": 0}]).parameters
     objective = FiniteSum(parameters, loss, data, chunk, seed)
-    run = partial(solve, objective, Settings(None, max_steps, None, gtol), maxiter, callback)
+    run = partial(solve, objective, SolverSettings(None, max_steps, None, gtol), maxiter, callback)
     result = run()
     if result.success and result.fun > objective.value(objective.start):
         result = run(result.nit)  # Small batches led uphill. On all the data, no step does.
@@ -133,7 +133,7 @@ class FiniteSum(Objective):
         self.counts = {}
 
         rows = self._order[: min(chunk, 16)]
-        first = evaluate(partial(self._mean, rows))
+        first = checked_loss(partial(self._mean, rows))
         if all(g is None for g in torch.autograd.grad(first, parameters, allow_unused=True)):
             raise ValueError("the loss depends on none of params, which must be a list of tensors")
         if self._excess(first.item(), rows, 1e-4):

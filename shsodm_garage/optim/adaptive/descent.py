@@ -8,14 +8,14 @@ import numpy as np
 from shsodm_garage.checks import NotFiniteError
 from shsodm_garage.optim.adaptive import differences
 from shsodm_garage.optim.adaptive.control import StepControl
-from shsodm_garage.optim.adaptive.iterate import Iterate, Settings
+from shsodm_garage.optim.adaptive.iterate import Iterate, SolverSettings
 from shsodm_garage.optim.adaptive.models import Models
 from shsodm_garage.optim.adaptive.scaling import Scaling
 from shsodm_garage.optim.adaptive.stopping import PATIENCE, Status, Stopping
 from shsodm_garage.optim.steps.homogeneous import HomogeneousStep
 from shsodm_garage.optim.vectors import norm
 
-Outcome = tuple[HomogeneousStep | None, Status]
+StepAndStatus = tuple[HomogeneousStep | None, Status]
 
 
 @dataclass
@@ -29,7 +29,9 @@ class Descent:
     stopping: Stopping = field(default_factory=Stopping)
 
     @np.errstate(all="ignore")  # Trial points overflow, and what comes of them is tested.
-    def advance(self, here: Iterate, settings: Settings, c_e: float | None = None) -> Outcome:
+    def advance(
+        self, here: Iterate, settings: SolverSettings, c_e: float | None = None
+    ) -> StepAndStatus:
         """One step from `here`, if any lowers the loss, and the stopping test's verdict on `here`.
 
         Where the products are not finite, as a norm's are at 0, or an operation has no second
@@ -42,7 +44,7 @@ class Descent:
                 return self._advance(here, settings, c_e)
         return self._advance(replace(here, hvp=differences.stand_ins(here)[0]), settings, c_e)
 
-    def _advance(self, here: Iterate, settings: Settings, c_e: float | None) -> Outcome:
+    def _advance(self, here: Iterate, settings: SolverSettings, c_e: float | None) -> StepAndStatus:
         control = self.control
         stopping = self.stopping
         models = Models(here, settings, self.scaling.scale, self.iteration)

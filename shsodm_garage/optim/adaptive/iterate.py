@@ -15,7 +15,7 @@ DOMAIN_ERRORS = (ArithmeticError, AssertionError, RuntimeError, ValueError)
 
 
 @dataclass(frozen=True)
-class Settings:
+class SolverSettings:
     """The options of `HSODM` that hold for all the parameters together."""
 
     radius: float | None

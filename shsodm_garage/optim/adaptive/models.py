@@ -9,7 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from shsodm_garage.optim.adaptive import conjugate
-from shsodm_garage.optim.adaptive.iterate import Iterate, Settings
+from shsodm_garage.optim.adaptive.iterate import Iterate, SolverSettings
 from shsodm_garage.optim.adaptive.preconditioner import Preconditioner
 from shsodm_garage.optim.adaptive.subspace import Subspace
 from shsodm_garage.optim.steps.homogeneous import Subproblem
@@ -25,7 +25,7 @@ class Models:
     """Builds the subproblems at one iterate, and keeps what they share. It changes no state."""
 
     here: Iterate
-    settings: Settings
+    settings: SolverSettings
     scale: Scale  # The units in use, from which balanced ones are sought.
     seed: int  # Of the random products.
 
