@@ -2,23 +2,27 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 
 import torch
 from torch import Tensor
 from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.overrides import TorchFunctionMode
 
-RECURRENT = (torch.lstm, torch.gru, torch.rnn_tanh, torch.rnn_relu)
+FUSED: set[object] = {torch._weight_norm, torch.lstm, torch.gru, torch.rnn_tanh, torch.rnn_relu}
+plain_attention = partial(sdpa_kernel, SDPBackend.MATH)  # Fused attention has no second derivative.
 
 
 @contextmanager
 def twice_differentiable() -> Iterator[None]:
     """A forward pass made within this has exact second derivatives."""
-    with _Unfused(), sdpa_kernel(SDPBackend.MATH):  # Fused attention has none.
+    with Unfused(), plain_attention():
         yield
 
 
-class _Unfused(TorchFunctionMode):
+class Unfused(TorchFunctionMode):
+    """Sends weight normalisation and recurrent layers to torch's plain kernels."""
+
     def __torch_function__(
         self,
         function: Callable[..., object],
@@ -28,10 +32,16 @@ class _Unfused(TorchFunctionMode):
     ) -> object:
         if function is torch._weight_norm:
             function = _weight_norm
-        if function in RECURRENT:  # cuDNN's have no second derivative. Its convolutions do.
-            with torch.backends.cudnn.flags(enabled=False):
-                return function(*args, **kwargs or {})
-        return function(*args, **kwargs or {})
+        if function not in FUSED:
+            return function(*args, **kwargs or {})
+        # cuDNN's recurrent layers have no second derivative. Its convolutions do.
+        # `cudnn.flags` would reset the caller's other settings too.
+        enabled = torch.backends.cudnn.enabled
+        torch.backends.cudnn.enabled = False
+        try:
+            return function(*args, **kwargs or {})
+        finally:
+            torch.backends.cudnn.enabled = enabled
 
 
 def _weight_norm(v: Tensor, g: Tensor, dim: int = 0) -> Tensor:

@@ -8,7 +8,7 @@ from typing import Protocol
 from torch import Tensor
 
 from shsodm_garage.checks import check_count, check_positive
-from shsodm_garage.optim.steps.lanczos import Operator
+from shsodm_garage.optim.vectors import Operator
 
 
 class Derivatives(Protocol):
@@ -62,7 +62,8 @@ class RecursiveEstimate:
 
     def clear(self) -> None:
         """Free the samples, and restart at the next update."""
-        self.age, self._terms = 0, []
+        self.age = 0
+        self._terms = []
 
 
 @dataclass(frozen=True)
