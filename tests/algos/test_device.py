@@ -106,7 +106,9 @@ def test_batch_moves_once_and_only_the_new_weights_come_back(settings):
     assert [shape[0] for shape in device.to_device if shape and shape[0] >= 200] == [
         size for size in sizes for _ in range(4)
     ]
-    assert [shape for shape in device.to_host if shape == weights.shape or shape.numel() > 120] == [weights.shape] * 2
+    assert [shape for shape in device.to_host if shape == weights.shape or shape.numel() > 120] == [
+        weights.shape
+    ] * 2
 
 
 CRITICS = [

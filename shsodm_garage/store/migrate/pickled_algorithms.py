@@ -53,6 +53,8 @@ def _on_policy(old: State) -> State:
 
 def _critic(old: State) -> State:
     former = vars(old["_estimator"])
+    if "_fisher" in old:
+        old["_fisher_damping"] = old["_fisher"].damping
     settings = _rule(old) | _public(old, "round_steps", "warmup_steps")
     settings["discount"] = None if former.get("_follows_episodes") else former["discount"]
     settings["critic_updates"], settings["critic_minibatch_size"] = former["_minibatches"]
