@@ -26,8 +26,6 @@ def save_table(name: str, table: Table) -> None:
 
 
 def load_table(name: str) -> Table:
-    if name == "gpu" and not (RECORDS / "gpu.json").exists():
-        return Table("No code here has run on a GPU.", ["Figures"], [["None"]])
     record = json.loads((RECORDS / f"{name}.json").read_text(encoding="utf-8"))
     return Table(*(record[field] for field in Table._fields))
 

@@ -35,12 +35,6 @@ def check_count(**values: int | None) -> None:
             raise ValueError(f"{name} must be an integer of at least 1, not {value!r}")
 
 
-def check_fraction(**values: float) -> None:
-    for name, value in values.items():
-        if not 0 <= value <= 1:
-            raise ValueError(f"{name} must lie between 0 and 1, not {value}")
-
-
 def check_choice(name: str, value: str, choices: Collection[str]) -> None:
     if value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(choices)}, not {value!r}")

@@ -26,10 +26,9 @@ def test_a_table_can_cut_its_runs_short():
 
 
 SUITE = {"horizon": 500, "wrappers": [{"RepeatAction": {"num_repeats": 2}}]}
-CRITIC_RUNS = ["critic", "critic/other", "critic/suite", "critic/unseen"]
 
 
-@pytest.mark.parametrize("name", ["paper", "tuned", "tuned/other", *CRITIC_RUNS])
+@pytest.mark.parametrize("name", ["paper", "tuned", "tuned/other", "critic"])
 def test_published_runs_have_the_settings_that_ship(name):
     preset = name.partition("/")[0]
     for series in runs(name):

@@ -67,7 +67,8 @@ def suite_table(series: list[Series]) -> Table:
 
 def published_table(series: list[Series]) -> Table:
     rows = []
-    for place, steps in enumerate(STEPS):
+    reached = max(s.end for s in series)
+    for place, steps in enumerate(x for x in STEPS if x <= reached):
         cells = {series[0].label: [_return_at(s, steps) for s in series]}
         for method, returns in RETURNS.items():
             cells[f"{method}, published"] = [str(returns[s.task][place]) for s in series]

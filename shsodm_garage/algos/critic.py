@@ -89,7 +89,7 @@ class CriticAlgorithm(Algorithm):
         self._sampler = sampler
         self._estimator = CriticEstimator(env_spec, self.settings, self.device)
         self._kfac = KFAC(self.settings.fisher_damping)
-        self._is_trained = is_trained
+        self._ramp_steps = is_trained * constants.RAMP * self.settings.warmup_steps
         self._rounds = 0
         self._hold = self.settings.warmup_steps  # The step at which the policy first moves.
         self._lead: Tensor | None = None  # Of the latest iterate over the policy.
@@ -119,7 +119,7 @@ class CriticAlgorithm(Algorithm):
             "estimator": self._estimator.state_dict(),
             "rule": self._update.state_dict(),
             "kfac": self._kfac.factors,
-            "is_trained": self._is_trained,
+            "ramp_steps": self._ramp_steps,
             "rounds": self._rounds,
             "hold": self._hold,
             "lead": self._lead,
@@ -131,7 +131,7 @@ class CriticAlgorithm(Algorithm):
         self._estimator.load_state_dict(state["estimator"])
         self._update.load_state_dict(state["rule"], self.device)
         self._kfac.factors = state["kfac"]
-        self._is_trained = state["is_trained"]
+        self._ramp_steps = state["ramp_steps"]
         self._rounds = state["rounds"]
         self._hold = state["hold"]
         self._lead = state["lead"]
@@ -190,7 +190,7 @@ class CriticAlgorithm(Algorithm):
         estimator.add(episodes)
         seed_from_cpu(self.device)
         policy = copy_of(self.policy).to(self.device)
-        if estimator.steps >= self._hold or not self._is_trained:
+        if estimator.steps >= self._hold or not self._ramp_steps:
             update_normalisers(policy, as_input(policy, flat_observations(episodes)))
         row: Row = {"Time/Direction": 0.0}
         average = self._average
@@ -224,8 +224,7 @@ class CriticAlgorithm(Algorithm):
     def _ramp(self) -> float:
         """The share of a step's length to take. A new critic is sure of untested slopes."""
         age = self._rounds * self.settings.round_steps - self._hold
-        length = self._is_trained * constants.RAMP * self.settings.warmup_steps
-        return max(0, min(1, age / length)) if length else float(age >= 0)
+        return max(0, min(1, age / self._ramp_steps)) if self._ramp_steps else float(age >= 0)
 
 
 class CriticSHSODM(CriticAlgorithm):

@@ -147,7 +147,7 @@ def resume(
                 saved.adapt(parts.env.spec.action_space)
             _note_retired(config)
             trainer = RunTrainer(folder, config, parts, snapshot)
-            del saved, snapshot  # A replay would be held twice.
+            del saved, snapshot  # A replay buffer would be held twice.
             trainer.run(show_progress, callback)
     return Run(folder.path, parts.algorithm.policy, config)
 

@@ -53,7 +53,7 @@ from shsodm_garage.updates.contract import Row
 Callback = Callable[[Row], object]
 
 MAX_SKIPPED_IN_A_ROW = 20
-SAVING_SHARE = 0.03  # Of the time. A replay makes a snapshot large, so then they are spaced out.
+SAVING_SHARE = 0.03  # Of the time. A replay buffer makes snapshots large, so they are spaced out.
 
 
 class RunTrainer(Trainer):
@@ -141,7 +141,7 @@ class RunTrainer(Trainer):
             sampled_by = self._candidate()
             steps_before = self._mark.steps
             yield self.step_itr
-            row = self._unwritten = _numbers(tabular.as_dict) | {
+            row = self._unwritten = _numbers(tabular.as_dict, "Own") | {
                 STEPS: int(self.total_env_steps),
                 "Time/Epoch": time.perf_counter() - began,
                 "Time/CPU": time.process_time() - cpu_began,
@@ -270,10 +270,7 @@ class RunTrainer(Trainer):
         except (Exception, SystemExit) as error:
             raise CallbackError(error) from error
         finally:
-            # A reader of the log would take `policy_entropy` for our own column, respelled.
-            for key, value in _numbers(shown).items():
-                is_ours = KNOWN.get(plain_name(key), key) != key
-                row.setdefault(f"Callback/{key}" if is_ours else key, value)
+            row |= _numbers(shown, "Callback") | row
         return answer is not False and answer is not np.False_
 
     def _save_for_garage(self) -> None:
@@ -313,14 +310,19 @@ def _outranks(new: Best, old: Best | None) -> bool:
     return math.isfinite(new.score) and (new.is_deterministic, new.score) > rank
 
 
-def _numbers(row: Mapping[Any, object]) -> Row:
-    """The entries that a column can hold, as Python's numbers."""
+def _numbers(row: Mapping[Any, object], source: str) -> Row:
+    """The entries that a column can hold, as Python's numbers.
+
+    A reader would take `policy_entropy` for our column, respelled, so it goes under `source`.
+    """
     numbers: Row = {}
     for key, value in row.items():
         if isinstance(value, np.generic | np.ndarray | torch.Tensor) and value.shape == ():
             value = value.item()
         if isinstance(value, int | float):
-            numbers[str(key)] = int(value) if isinstance(value, bool) else value
+            is_respelled = KNOWN.get(plain_name(str(key)), key) != key
+            name = f"{source}/{key}" if is_respelled else str(key)
+            numbers[name] = int(value) if isinstance(value, bool) else value
     return numbers
 
 

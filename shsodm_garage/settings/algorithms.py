@@ -11,8 +11,8 @@ from shsodm_garage.settings.config import CONFIGS, RULES
 from shsodm_garage.updates.contract import StepRule, as_rule
 
 Algo = str | type[StepRule]
-# The classes that this process has been given. One made in a function has no importable name.
-_GIVEN: dict[str, type[StepRule]] = {}
+# The rules that this process has been given: a class as it is, and None for a name.
+_GIVEN: dict[str, type[StepRule] | None] = {}
 
 
 def algorithm_name(algo: object) -> str:
@@ -42,13 +42,11 @@ def find_rule(name: str) -> type[StepRule] | None:
     """The class, which this may import. garage's algorithms have none."""
     if name in CONFIGS:
         return RULES.get(name)
-    if name not in _GIVEN:
-        try:
-            found = pkgutil.resolve_name(name)
-        except Exception as error:
-            raise UserError(f"cannot load the step rule {name}: {error!r}") from error
-        _GIVEN[name] = as_rule(found)
-    return _GIVEN[name]
+    try:  # Anew each time, since a notebook may have reloaded it.
+        found = _GIVEN.setdefault(name, None) or pkgutil.resolve_name(name)
+    except Exception as error:
+        raise UserError(f"cannot load the step rule {name}: {error!r}") from error
+    return as_rule(found)
 
 
 def check_named(stored: str, given: Algo | None = None) -> None:

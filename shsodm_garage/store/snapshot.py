@@ -74,7 +74,7 @@ def save_snapshot(folder: RunFolder, snapshot: Snapshot) -> None:
 
 
 def load_snapshot(folder: RunFolder, lazily: bool = False) -> Snapshot | None:
-    """With `lazily`, a tensor is mapped and not copied, which spares the memory of a replay."""
+    """With `lazily`, a tensor is mapped and not copied, which spares a replay buffer's memory."""
     path = folder.path / SNAPSHOT
     if not path.exists():
         return None

@@ -8,7 +8,7 @@ from collections.abc import Collection, Mapping
 from functools import cache
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
-from pydantic import PydanticUserError, TypeAdapter, ValidationError
+from pydantic import ConfigDict, PydanticUserError, TypeAdapter, ValidationError
 
 from shsodm_garage.errors import UserError
 from shsodm_garage.hyperparameters import describe
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from shsodm_garage.estimators import Model
     from shsodm_garage.updates.metrics import Metric
 
+KEEPS_INFINITY = ConfigDict(ser_json_inf_nan="constants")
 Row = dict[str, float]  # Columns of the log.
 
 
@@ -55,8 +56,14 @@ def arguments_of(rule: type[StepRule]) -> dict[str, Argument]:
     """By their keys, which like all keys are in lower case."""
     arguments = {}
     for name, parameter in inspect.signature(rule).parameters.items():
+        if parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD):
+            continue
+        if name.lower() in arguments:
+            raise UserError(f"two of {rule.__name__}'s arguments are {name}, if case is ignored")
         try:
-            adapter: TypeAdapter[object] = TypeAdapter(_annotation(rule, parameter))
+            adapter: TypeAdapter[object] = TypeAdapter(
+                _annotation(rule, parameter), config=KEEPS_INFINITY
+            )
         except (PydanticUserError, NameError):
             raise UserError(
                 f"{rule.__name__}'s argument {name} must be plain data, since it is a setting. "
@@ -70,8 +77,11 @@ def _annotation(rule: type, parameter: inspect.Parameter) -> Any:
     annotation = parameter.annotation
     if isinstance(annotation, str):  # In the module of the class that declares it.
         modules = (sys.modules[base.__module__] for base in reversed(rule.__mro__))
-        return eval(annotation, {key: x for module in modules for key, x in vars(module).items()})
-    return Any if annotation is parameter.empty else annotation
+        annotation = eval(
+            annotation, {key: x for module in modules for key, x in vars(module).items()}
+        )
+    annotation = Any if annotation is parameter.empty else annotation
+    return annotation | None if parameter.default is None else annotation
 
 
 def _default(rule: type, parameter: inspect.Parameter) -> object:

@@ -1,14 +1,14 @@
 """One update: a model, a metric and a step rule, joined by a backtracking line search."""
 
-import copy
 import math
+from collections import OrderedDict
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import cloudpickle
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves, tree_map_only
+from torch.utils._pytree import tree_map_only
 
 from shsodm_garage.checks import NotFiniteError, check_finite
 from shsodm_garage.errors import UserError
@@ -26,7 +26,6 @@ NO_STEP: Row = {
     "Step/PredictedGain": 0.0,
     "Step/SurrogateGain": 0.0,
 }
-PLAIN = (bool, int, float, str, bytes, type(None))  # With tensors, all that a snapshot may hold.
 
 
 class Update:
@@ -89,14 +88,7 @@ class Update:
         """A copy of the rule's state, or None if it keeps none."""
         if not self._has_state:
             return None
-        state = self.rule.state_dict()
-        for leaf in tree_leaves(state):
-            if not (type(leaf) in PLAIN or isinstance(leaf, Tensor)):
-                raise UserError(
-                    f"{self._name}.state_dict must give tensors and Python's own numbers, in "
-                    f"dicts and lists, not a {type(leaf).__name__}"
-                )
-        return copy.deepcopy(tree_map_only(Tensor, Tensor.detach, state))
+        return self._plain_copy(self.rule.state_dict())
 
     def load_state_dict(self, state: object, device: torch.device) -> None:
         if self._has_state:
@@ -109,6 +101,21 @@ class Update:
     @property
     def _has_state(self) -> bool:
         return {"state_dict", "load_state_dict"} <= set(dir(self.rule))
+
+    def _plain_copy(self, state: Any) -> object:
+        """A snapshot that held anything else could not be opened."""
+        if isinstance(state, Tensor):
+            return state.detach().clone()
+        if type(state) in (dict, OrderedDict):
+            return {self._plain_copy(key): self._plain_copy(x) for key, x in state.items()}
+        if type(state) in (list, tuple):
+            return type(state)(map(self._plain_copy, state))
+        if type(state) in (bool, int, float, str, type(None)):
+            return state
+        raise UserError(
+            f"{self._name}.state_dict must give tensors and Python's own numbers, in dicts and "
+            f"lists, not a {type(state).__name__}"
+        )
 
     def _propose(self, model: Model, metric: Metric) -> tuple[Tensor, Row]:
         before = None if self._has_state else cloudpickle.dumps(self.rule.__getstate__())
@@ -125,4 +132,8 @@ class Update:
                 f"{self._name} keeps state between steps, so it needs state_dict and "
                 "load_state_dict, or its runs could not be resumed"
             )
-        return check_finite("the step", direction.detach().to(model.gradient)), columns
+        try:
+            row = {key: x if isinstance(x, int) else float(x) for key, x in columns.items()}
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise UserError(f"each of {self._name}'s columns must be one number: {error}") from None
+        return check_finite("the step", direction.detach().to(model.gradient)), row

@@ -1,12 +1,14 @@
 """A researcher's step rule, from outside the package."""
 
 import csv
+import importlib
+import math
 import re
 import shlex
 import sys
+from collections import deque
 from dataclasses import dataclass, field
 
-import numpy as np
 import pytest
 import torch
 
@@ -60,7 +62,9 @@ def test_a_folder_imports_no_rule_of_its_own_choice(tmp_path, monkeypatch, capsy
 
 
 class Plain:
-    def __init__(self, L: float = 1, sizes: tuple[int, ...] = (1, 2), name=None):
+    def __init__(
+        self, L: float = 1, sizes: tuple[int, ...] = (1, 2), name: str = None, cap=math.inf, **_
+    ):
         self.size = L
 
     def __call__(self, model, metric):
@@ -69,11 +73,21 @@ class Plain:
 
 def test_a_constructors_arguments_are_settings():
     config = resolve(env="x", algo=Plain, L="1e-3", sizes=[3.0])
-    assert config.model_extra == {"l": 0.001, "sizes": [3], "name": None}
+    assert config.model_extra == {"l": 0.001, "sizes": [3], "name": None, "cap": math.inf}
     with pytest.raises(UserError, match="sizes: should be a valid integer"):
         resolve(env="x", algo=Plain, sizes=["a"])
     with pytest.raises(UserError, match="did you mean sizes"):
         resolve(env="x", algo=Plain, szes=[1])
+
+
+def test_a_reloaded_rule_runs_its_new_code_and_no_column_hides_ours(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+    code = "class Rule:\n  def __call__(_, model, m): return -model.gradient, {'step_norm': %d}"
+    for version in (1, 22):
+        (tmp_path / "edited.py").write_text(code % version)
+        importlib.reload(importlib.import_module("edited"))
+        run = train(tmp_path / str(version), "edited:Rule", steps=1)
+        assert results(run.path)[0]["Own/step_norm"] == str(version)
 
 
 class Forgetful(Plain):
@@ -87,9 +101,20 @@ class Unlifted(Plain):
         return metric.whiten(model.gradient), {}
 
 
+class Wordy(Plain):
+    def __call__(self, model, metric):
+        return -model.gradient, {"kind": "steepest"}
+
+
+@dataclass
+class Twins(Plain):
+    m: int = 5
+    M: float = 1
+
+
 class Unsafe(Plain):
     def state_dict(self):
-        return {"mean": np.zeros(2)}
+        return {"pairs": [deque([torch.ones(2)])]}
 
     def load_state_dict(self, state):
         pass
@@ -110,7 +135,9 @@ class Holding(Plain):
     [
         (Forgetful, "keeps state between steps, so it needs state_dict"),
         (Unlifted, "must return a step of the gradient's shape"),
-        (Unsafe, "not a ndarray"),
+        (Unsafe, "not a deque"),
+        (Wordy, "columns must be one number"),
+        (Twins, "if case is ignored"),
         (Clashing, "radius is one of the run's own"),
         (Holding, "last must be plain data"),
         (Plain(), "a step rule's class"),

@@ -71,7 +71,7 @@ def refit_critic(algorithm: State, settings: State) -> None:
     }
     algorithm["rounds"] = steps // settings["round_steps"] - REFIT_ROUNDS
     algorithm["hold"] = max(steps, settings["warmup_steps"])
-    algorithm |= {"is_trained": True, "lead": None}
+    algorithm |= {"ramp_steps": constants.RAMP * constants.HOLD_STEPS, "lead": None}
 
 
 def _whole_episodes(
