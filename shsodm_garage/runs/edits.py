@@ -38,7 +38,7 @@ def _describe(env: Environment, algorithm: RLAlgorithm) -> dict[str, str]:
     parts = {"env": env, "policy": algorithm.policy}
     parts |= {name: getattr(algorithm, f"_{name}", None) for name in ("baseline", "sampler")}
     parts["algorithm"] = algorithm
-    found = {}
+    found: dict[str, str] = {}
     for name, part in parts.items():
         found |= _settings(name, part, LEVELS, [x for x in parts.values() if x is not part])
     # Other first values do not stop a saved policy from loading, so they are named apart.

@@ -136,15 +136,17 @@ def resume(
         parts = build_seeded(
             config.model_copy(update={"init_from": None}) if snapshot else config,
             factory,
-            snapshot and snapshot.spaces,
+            snapshot.spaces if snapshot else None,
         )
         with closing_ours(parts.env, factory), failures_named("the run", folder):
-            if factory is not None:
-                _check_same_task(folder, config, parts.env)
+            if factory is not None and config.env != parts.env.name + FACTORY:
+                raise UserError(f"this run's task is {config.env}, not {parts.env.name}")
             if snapshot:
                 saved.snapshot = snapshot
                 saved.check_spaces(parts.env, to_train=True)
                 saved.adapt(parts.env.spec.action_space)
+            if factory is not None:
+                _check_same_task(folder, parts.env)
             _note_retired(config)
             trainer = RunTrainer(folder, config, parts, snapshot)
             del saved, snapshot  # A replay buffer would be held twice.
@@ -152,17 +154,19 @@ def resume(
     return Run(folder.path, parts.algorithm.policy, config)
 
 
-def _check_same_task(folder: RunFolder, config: BaseConfig, env: GymnasiumEnv) -> None:
-    """A report goes on pooling the run by the task that it began with."""
-    if config.env != env.name + FACTORY:
-        raise UserError(f"this run's task is {config.env}, not {env.name}")
+def _check_same_task(folder: RunFolder, env: GymnasiumEnv) -> None:
+    """A report goes on pooling the run by the task that it began with, bar what `apply` changes."""
     old = folder.read_record().get("task", {})
-    new = describe_task(env)
-    if changes := [f"{k} {new[k]}, not {old[k]}" for k in old if new.get(k, old[k]) != old[k]]:
+    new = {} if env.history.changes else describe_task(env)
+    changed = [key for key in old if new.get(key, old[key]) != old[key]]
+    # A checksum also changes with a file's place or MuJoCo's version, which must not strand a run.
+    if plain := [f"{key} {new[key]}, not {old[key]}" for key in changed if "#" not in old[key]]:
         raise UserError(
-            f"this factory's task has {'; '.join(changes)}. To go on in a changed task, start a "
+            f"this factory's task has {'; '.join(plain)}. To go on in a changed task, start a "
             "new run with init_from"
         )
+    if changed:
+        warnings.warn(f"this factory's task is not the run's in {', '.join(changed)}", stacklevel=3)
 
 
 def _check_no_snapshot_was_due(folder: RunFolder, config: BaseConfig) -> None:

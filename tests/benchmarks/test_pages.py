@@ -4,7 +4,7 @@ from benchmarks.publish.published import published_figure, published_table
 from shsodm_garage.report import committed
 from shsodm_garage.report.pooling import load_series
 from shsodm_garage.report.sections import MAX_ROWS
-from shsodm_garage.report.series import row_labels
+from shsodm_garage.report.series import Series, row_labels
 from tests.report.runs import write_run
 
 
@@ -25,12 +25,18 @@ def test_the_headline_has_steps_and_cpu_time_and_marks_what_is_published():
     panels = [(x.get_xlabel(), len(x.lines)) for x in published_figure(series).axes]
     assert panels == [("Environment steps", 3)] * 4 + [("CPU seconds", 1)] * 4
     labels = [row[1] for row in published_table(series).rows]
-    assert labels == ["SHSODM, critic", "SAC, published", "SimbaV2, published"] * 3
+    assert labels == ["SHSODM, critic", "SAC, published", "SimbaV2, published"]
 
 
 def test_a_run_has_no_return_at_steps_that_it_did_not_reach():
-    rows = published_table(pages.runs("critic@3e5 | shsodm | y=deterministic")).rows[::3]
-    assert [(row[0], row.count("–")) for row in rows] == [("100k", 0), ("300k", 0), ("1M", 4)]
+    series = pages.runs(pages.HEADLINE)
+    series[0] = Series([curve.until(50_000) for curve in series[0].curves], series[0].label)
+    assert [cell == "–" for cell in published_table(series).rows[0][2:]] == [
+        True,
+        False,
+        False,
+        False,
+    ]
 
 
 def test_a_table_can_show_the_evaluations(tmp_path, monkeypatch):

@@ -143,7 +143,7 @@ def flip_a_weight(path):
 
 
 DAMAGE = {
-    "format version 9": lambda p: edit(p / "run.json", 'version": 3', 'version": 9'),
+    "format version 9": lambda p: edit(p / "run.json", 'version": 4', 'version": 9'),
     "run.json is damaged": lambda p: (p / "run.json").write_text(json.dumps([])),
     "snapshot.pt is damaged": lambda p: (p / "snapshot.pt").write_bytes(b"half"),
     "is damaged, or": flip_a_weight,

@@ -244,9 +244,9 @@ def test_auto_takes_a_gpu_only_where_it_works_and_pays(monkeypatch):
 
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
     monkeypatch.setattr(torch, "ones", lambda *shape, device: ones(*shape))
-    assert [resolve_device("auto", size).type for size in (10**4, 10**6)] == ["cpu", "cuda"]
+    assert [resolve_device("auto", pays).type for pays in (False, True)] == ["cpu", "cuda"]
     monkeypatch.setattr(torch, "ones", no_kernels)
-    assert resolve_device("auto", 10**6).type == "cpu"
+    assert resolve_device("auto", True).type == "cpu"
     with pytest.raises(ValueError, match=r"no kernel image is available$"):
         resolve_device("cuda")
 

@@ -34,6 +34,21 @@ def test_resume_refuses_another_factorys_task(tmp_path):
     assert len(results(tmp_path)) == 1
 
 
+def test_a_task_that_apply_has_changed_or_whose_file_has_moved_resumes(tmp_path):
+    def make(path="/a/robot.xml"):
+        task = Target(tally=None)
+        task.path = path
+        return task
+
+    env = shsodm_garage.GymnasiumEnv(make, 20)
+    run = shsodm_garage.train(env, out=tmp_path, **SHORT)
+    env.apply(lambda task: setattr(task.unwrapped, "end_chance", 0.5))
+    shsodm_garage.resume(run, env, steps=100)
+    with pytest.warns(UserWarning, match="not the run's in path"):
+        shsodm_garage.resume(run, shsodm_garage.GymnasiumEnv(lambda: make("/b.xml"), 20), steps=200)
+    assert int(results(tmp_path)[-1]["TotalEnvSteps"]) >= 200
+
+
 def test_best_considers_the_last_policy_and_a_longer_run_forgets_it(tmp_path):
     settings = TINY | {"eval_every": 600, "eval_episodes": 40, "env_kwargs": {"end_chance": 0}}
     part = shsodm_garage.train(out=tmp_path / "part", **settings)  # Evaluated at 600, of 1,000.

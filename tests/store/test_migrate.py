@@ -85,7 +85,7 @@ def test_new_critics_are_fitted_to_a_former_ones_replay_before_the_policy_moves(
         run = shsodm_garage.resume(path, steps=80)
     new = torch.load(path / "snapshot.pt")["algorithm"]["estimator"]["replay"]["columns"][0]
     assert new[: len(old)].equal(old)
-    assert calls == ["fit"] * 5 + ["model", "fit", "model"]
+    assert calls == ["fit"] * 6 + ["model"]
     assert run.config.retired["critic_lambda"] == 0.7
 
 

@@ -63,7 +63,12 @@ def test_a_folder_imports_no_rule_of_its_own_choice(tmp_path, monkeypatch, capsy
 
 class Plain:
     def __init__(
-        self, L: float = 1, sizes: tuple[int, ...] = (1, 2), name: str = None, cap=math.inf, **_
+        self,
+        L: float = 1,
+        sizes: tuple[int, ...] = (1, 2),
+        name: str = None,  # noqa: RUF013
+        cap=math.inf,
+        **_,
     ):
         self.size = L
 

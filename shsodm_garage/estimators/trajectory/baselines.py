@@ -35,7 +35,7 @@ class MLPBaseline(Baseline):
         check_positive(learning_rate=learning_rate)
         check_count(epochs=epochs, minibatch_size=minibatch_size)
         check_choice("activation", activation, ("tanh", "relu"))
-        layers = mlp(env_spec, hidden_sizes, 1, False, last_gain=0.0)[::2]
+        layers = list(mlp(env_spec, hidden_sizes, 1, False, last_gain=0.0))[::2]
         weights = read([torch.column_stack(list(x.parameters())) for x in layers]).float()
         sizes = int(env_spec.observation_space.flat_dim), *hidden_sizes, 1
         self._normaliser = ObservationNormaliser(sizes[0]).float()

@@ -29,7 +29,7 @@ def _baseline(old: State) -> State:
     new = MLPBaseline(spec, sizes[1:], rate, old["_epochs"], old["_minibatch_size"], activation)
     values = {key: old[f"_{key}"].state_dict() for key in ("network", "optimizer")}
     new.set_param_values(snapshots.flat_baseline(values | _public(old, "mean", "std")))
-    return vars(new)
+    return dict(vars(new))
 
 
 def _on_policy(old: State) -> State:
@@ -69,7 +69,7 @@ def _critic(old: State) -> State:
     state["estimator"] = former | {key: vars(former[key]) for key in ("critic", "replay")}
     snapshots.refit_critic(state, settings)
     new.load_state_dict(state)
-    return vars(new)
+    return dict(vars(new))
 
 
 def _rule(old: State) -> State:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 from garage import EnvSpec
+from gymnasium.spaces import Box
 
 from shsodm_garage.envs import BoxActions, GymnasiumEnv
 from shsodm_garage.envs.contract import single_spaces
@@ -152,7 +153,7 @@ def convert_normalisers(state: Any) -> None:
 def keep_declared_actions(env: GymnasiumEnv, bounds: torch.Tensor | None) -> None:
     """Up to format 3, a policy under `ClipAction` acted in the space that the wrapper declares."""
     declared = single_spaces(env.task)[1]
-    if bounds is not None and isinstance(env.actions, BoxActions):
+    if bounds is not None and isinstance(env.actions, BoxActions) and isinstance(declared, Box):
         ends = [declared.low.ravel(), declared.high.ravel()]
         is_hidden = not np.array_equal(ends, [env.actions.low, env.actions.high])
         if is_hidden and np.array_equal(bounds[:2], ends):
