@@ -6,7 +6,7 @@ import warnings
 import matplotlib
 from dowel import logger, tabular
 
-from benchmarks.speed import direction, limits, scaling, throughput, vector
+from benchmarks.speed import commands, direction, limits, scaling, throughput, vector
 from shsodm_garage.report.figures import STYLE
 from shsodm_garage.runs import machine
 
@@ -17,6 +17,7 @@ PARTS = {
     "vector": vector.main,
     "direction": direction.main,
     "scaling": scaling.main,
+    "commands": commands.main,
     "memory": scaling.humanoid_memory,
 }
 

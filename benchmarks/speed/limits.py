@@ -32,12 +32,12 @@ from shsodm_garage.report.formats import Table
 from shsodm_garage.runs.build import Parts, build
 from shsodm_garage.sampling import workers
 from shsodm_garage.sampling.job import Job
-from shsodm_garage.sampling.mujoco.locomotion import TASKS, family
+from shsodm_garage.sampling.mujoco.locomotion import family
 from shsodm_garage.sampling.mujoco.profiler import profiler_off
 from shsodm_garage.sampling.rollout import Episode, rollout
 
 ROUNDS = 5
-WRAPPED = "Hopper-v5, wrapped"
+WRAPPED = "Hopper-v4, wrapped"
 Clock = Callable[[], float]
 Drawn = list[tuple[int, Episode]]  # Each with its seed.
 
@@ -100,10 +100,9 @@ def on_two_cores(work: Callable[[], float]) -> float:
 
 def start(name: str, n_workers: int, stack: ExitStack) -> tuple[Parts, Work]:
     task_id = name.partition(",")[0]
-    # The preset knows the paper's versions alone, and a robot should train alike in both.
-    config = timed_config(task_id.replace("-v5", "-v4"))
+    config = timed_config(task_id, preset="tuned" if name.endswith("tuned") else "paper")
     set_seed(0)
-    parts = build(config.model_copy(update={"env": task_id, "workers": n_workers}))
+    parts = build(config.model_copy(update={"workers": n_workers}))
     env, sampler, algo = parts
     stack.callback(sampler.shutdown_worker)
     if name == WRAPPED:
@@ -112,17 +111,17 @@ def start(name: str, n_workers: int, stack: ExitStack) -> tuple[Parts, Work]:
 
 
 @functools.cache
-def warm_state(task_id: str) -> tuple[dict[str, Any], dict[str, Any]]:
+def warm_state(name: str) -> tuple[dict[str, Any], dict[str, Any]]:
     """Past the first episodes, which are unusually short."""
     with ExitStack() as stack:
-        (_, sampler, algo), epoch = start(task_id, 1, stack)
+        (_, sampler, algo), epoch = start(name, 1, stack)
         for _ in range(WARM_UP_EPOCHS):
             epoch()
         return algo.state_dict(), sampler.state_dict()
 
 
 def warm(name: str, n_workers: int, stack: ExitStack) -> tuple[Parts, Work]:
-    algo_state, sampler_state = copy.deepcopy(warm_state(name.partition(",")[0]))
+    algo_state, sampler_state = copy.deepcopy(warm_state(name.removesuffix(", wrapped")))
     parts, epoch = start(name, n_workers, stack)
     parts.sampler.obtain_episodes(16)  # Makes the copies.
     parts.algorithm.load_state_dict(algo_state)
@@ -133,7 +132,7 @@ def warm(name: str, n_workers: int, stack: ExitStack) -> tuple[Parts, Work]:
 def one_core() -> None:
     """In CPU time, which leaves out whatever else the machine runs."""
     rows = []
-    for name in [*TASKS, WRAPPED]:
+    for name in [*PAPER_ENVS, WRAPPED, *(f"{task}, tuned" for task in PAPER_ENVS)]:
         with ExitStack() as stack:
             (env, _, _), epoch = warm(name, 1, stack)
             log_to_scratch(stack)

@@ -26,7 +26,7 @@ Work = Callable[[], int]  # Does about one batch, and returns its steps.
 def timed_config(env: str, **settings: Any) -> BaseConfig:
     """The `paper` preset, with HalfCheetah's whole episodes, as most users of that task have."""
     whole = {"horizon": None} if env == "HalfCheetah-v4" else {}
-    return resolve(env=env, preset="paper", device="cpu", **(whole | settings))
+    return resolve(None, env=env, device="cpu", **({"preset": "paper"} | whole | settings))
 
 
 def speed(work: Work, threads: int = 1) -> float:
