@@ -36,7 +36,7 @@ COMMANDS: dict[str, Callable[[int], str]] = {
         f"train --env Acrobot-v1 --steps {2000 * n} --set batch_size=2000"
     ),
     "`eval`, 2 episodes": lambda n: f"eval run1 --episodes {2 * n}",
-    "`export`, width 32": lambda n: f"export run{n} --out policy.onnx",
+    "`export`, width 32": lambda n: f"export run{n} --out policy{n}.onnx",
     "`resume` for an epoch, width 32": lambda n: f"resume run{n} --steps 2000",
     "`report`, 2 runs": lambda n: f"report seeds{n}",
 }
