@@ -5,7 +5,7 @@ import shlex
 
 import pytest
 
-from benchmarks.publish import PAGES, refreshed, runs
+from benchmarks.publish.pages import PAGES, refreshed, runs
 from shsodm_garage.cli import main
 from shsodm_garage.settings.config import KEYS
 from shsodm_garage.settings.resolve import resolve

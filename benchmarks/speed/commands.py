@@ -27,18 +27,18 @@ from shsodm_garage.report.tables import MISSING
 
 TASK = "Swimmer-v5"  # No preset was tuned on it.
 STARTS = {
-    "`--help`": ("-m", "shsodm_garage", "--help"),
-    "Importing `train`": ("-c", "from shsodm_garage import train"),
+    "--help": ("-m", "shsodm_garage", "--help"),
+    "Importing train": ("-c", "from shsodm_garage import train"),
 }
 # Each takes the size, 1 or 10.
 COMMANDS: dict[str, Callable[[int], str]] = {
-    "`train`, 2,000 steps of Acrobot": lambda n: (
+    "train, 2,000 steps of Acrobot": lambda n: (
         f"train --env Acrobot-v1 --steps {2000 * n} --set batch_size=2000"
     ),
-    "`eval`, 2 episodes": lambda n: f"eval run1 --episodes {2 * n}",
-    "`export`, width 32": lambda n: f"export run{n} --out policy{n}.onnx",
-    "`resume` for an epoch, width 32": lambda n: f"resume run{n} --steps 2000",
-    "`report`, 2 runs": lambda n: f"report seeds{n}",
+    "eval, 2 episodes": lambda n: f"eval run1 --episodes {2 * n}",
+    "export, width 32": lambda n: f"export run{n} --out policy{n}.onnx",
+    "resume for an epoch, width 32": lambda n: f"resume run{n} --steps 2000",
+    "report, 2 runs": lambda n: f"report seeds{n}",
 }
 
 
@@ -65,7 +65,7 @@ def rosenbrock(size: int) -> None:
     minimize(lambda x: (100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum(), start)
 
 
-CALLS = {"Your own policy, 2,000 steps": own_policy, "`minimize`, 10 variables": rosenbrock}
+CALLS = {"Your own policy, 2,000 steps": own_policy, "minimize, 10 variables": rosenbrock}
 
 
 def in_a_process(*arguments: str) -> str:

@@ -103,10 +103,13 @@ class Cubic:
         direction = step.direction
         if metric.radius is not None and (norm := float(direction.norm())) > metric.radius:
             direction = direction * (metric.radius / norm)
-        return metric.lift(direction), {
+        row: Row = {
             "Solver/Converged": int(step.converged),
             "Solver/Products": len(gradient) if is_dense else step.hvp_count,
         }
+        if step.rayleigh_quotient is not None:
+            row["Solver/Curvature"] = step.rayleigh_quotient * float(direction @ direction)
+        return metric.lift(direction), row
 
 
 @dataclass

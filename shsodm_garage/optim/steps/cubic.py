@@ -20,6 +20,7 @@ class CubicStep:
     direction: Tensor
     hvp_count: int
     converged: bool
+    rayleigh_quotient: float | None = None  # dᵀHd/‖d‖², which a Cauchy step knows.
 
 
 def takes_cauchy_step(gradient: Tensor, rho: float, lipschitz: float) -> bool:
@@ -65,7 +66,7 @@ def cubic_step(
         unit = gradient / gradient_norm
         beta = finite("a Hessian-vector product", float(unit @ hvp(unit).detach())) / rho
         radius = -beta + math.sqrt(beta**2 + 2 * gradient_norm / rho)
-        return CubicStep(-radius * unit, hvp_count=1, converged=False)
+        return CubicStep(-radius * unit, hvp_count=1, converged=False, rayleigh_quotient=beta * rho)
 
     noise = random_start(gradient, seed)
     gradient = gradient + perturbation / noise.norm() * noise
