@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import closing
 from typing import Any, TypeGuard
 
 import akro
@@ -176,6 +177,9 @@ def effective_action_space(task: gymnasium.Env) -> spaces.Space:
     """
     space = single_spaces(task)[1]
     chain = layers(task) + [layer for sub in sub_tasks(task)[:1] for layer in layers(sub)]
+    if isinstance(core := chain[-1], gymnasium.vector.AsyncVectorEnv):
+        with closing(core.env_fns[0]()) as spare:  # Its own copies are in other processes.
+            chain += layers(spare)
     maps: list[Callable[[np.ndarray], np.ndarray]] = []
     for layer in chain:
         inner = single_spaces(layer)[1]

@@ -304,3 +304,14 @@ def test_bounds_that_may_be_hidden_get_a_warning():
     task.action_space = spaces.Box(-np.inf, np.inf, (2,))
     with pytest.warns(UserWarning, match="hides the bounds"):
         GymnasiumEnv(task, 9)
+
+
+def test_clip_action_in_another_process_does_not_hide_the_bounds():
+    def make():
+        return gymnasium.make_vec(
+            "Pendulum-v1", 1, "async", wrappers=[gymnasium.wrappers.ClipAction]
+        )
+
+    env = GymnasiumEnv(make, 10)
+    env.close()
+    assert env.actions.to_task(np.array([0.5])).tolist() == [1]
