@@ -17,6 +17,7 @@ from torch.distributions import TransformedDistribution
 
 from shsodm_garage.estimators import Model
 from shsodm_garage.networks.optimisers import LARGEST_SIDE
+from shsodm_garage.optim.kernels import twice_differentiable
 from shsodm_garage.updates.metrics import Metric, fisher
 
 FRESH_SHARE = 0.2  # Of the factors' running means, at each step.
@@ -145,7 +146,7 @@ def _linear_layers(model: Model) -> tuple[ByWeight, ByWeight]:
             outputs[layer.weight].append(output)
         return output.clone()  # The next layer may work in place.
 
-    with ExitStack() as hooks:
+    with ExitStack() as hooks, twice_differentiable():
         for layer in model.policy.modules():
             if type(layer) is nn.Linear:
                 hooks.enter_context(layer.register_forward_hook(note))

@@ -12,9 +12,11 @@ from garage.torch.policies import GaussianMLPPolicy
 from gymnasium import spaces
 from torch import nn
 from torch.distributions import Categorical
+from torch.overrides import TorchFunctionMode
 
 import shsodm_garage
 from shsodm_garage import (
+    SHSODM,
     BatchedSampler,
     CategoricalMLPPolicy,
     CriticSCRN,
@@ -22,6 +24,7 @@ from shsodm_garage import (
     DiagonalGaussianMLPPolicy,
     GymnasiumEnv,
     MultiCategoricalMLPPolicy,
+    NormalisedLinearBaseline,
     SquashedGaussianMLPPolicy,
     UserError,
 )
@@ -115,20 +118,44 @@ def test_a_rare_reward_in_one_step_episodes_is_found(tmp_path):
     assert run.policy(torch.tensor([[1.0, 0, 0], [-1, 0, 0]]))[0].probs[:, 1].min() > 0.6
 
 
+class Tokens(TorchPolicy):
+    def __init__(self, env_spec, mixer):
+        super().__init__(env_spec, "Tokens")
+        self.embed, self.mixer, self.head = nn.Linear(3, 8), mixer, nn.Linear(4, 2)
+
+    def forward(self, observations):
+        mixed = self.mixer(self.embed(observations).view(-1, 2, 4).transpose(0, 1))
+        mixed = mixed[0] if isinstance(mixed, tuple) else mixed
+        return Categorical(logits=self.head(mixed.sum(0))), {}
+
+
 @pytest.mark.parametrize("mixer", [nn.LSTM(4, 4), nn.TransformerEncoderLayer(4, 1, 4, 0.0)])
 def test_a_policy_may_have_attention_or_a_recurrent_layer(mixer):
-    class Tokens(TorchPolicy):
-        def __init__(self, env_spec):
-            super().__init__(env_spec, "Tokens")
-            self.embed, self.mixer, self.head = nn.Linear(3, 8), mixer, nn.Linear(4, 2)
+    env = GymnasiumEnv(lambda: Delayed(spaces.Discrete(2)), 2)
+    assert success(env, Tokens(env.spec, mixer)) > 0.85
 
-        def forward(self, observations):
-            mixed = self.mixer(self.embed(observations).view(-1, 2, 4).transpose(0, 1))
-            mixed = mixed[0] if isinstance(mixed, tuple) else mixed
-            return Categorical(logits=self.head(mixed.sum(0))), {}
+
+@pytest.mark.parametrize("norm", ["kl", "kfac", "critic"])
+def test_no_derivative_goes_through_cudnns_recurrent_layers(norm):
+    """They have no second derivative, which only a GPU would show."""
+    uses_cudnn = set()
+
+    class Watch(TorchFunctionMode):
+        def __torch_function__(self, function, types, args=(), kwargs=None):
+            if function is torch.gru and torch.is_grad_enabled():
+                uses_cudnn.add(torch.backends.cudnn.enabled)
+            return function(*args, **kwargs or {})
 
     env = GymnasiumEnv(lambda: Delayed(spaces.Discrete(2)), 2)
-    assert success(env, Tokens(env.spec)) > 0.85
+    policy = Tokens(env.spec, nn.GRU(4, 4))
+    episodes = BatchedSampler(policy, env, seed=0).obtain_samples(0, 100)
+    if norm == "critic":
+        algo = CriticSHSODM(env.spec, policy, None, **SMALL_CRITIC)
+    else:
+        algo = SHSODM(env.spec, policy, NormalisedLinearBaseline(env.spec), None, norm=norm)
+    with Watch():
+        algo.update(episodes)
+    assert uses_cudnn == {False}
 
 
 class Masked(TorchPolicy):
