@@ -230,7 +230,7 @@ def test_one_method_may_have_other_keys_under_another_preset(tmp_path):
         "SHSODM (preset=tuned, hessian=step)",
         "SHSODM (preset=critic, hessian=zero)",
     ]
-    assert len(summary(tmp_path, rows=["replay_size=4e5"])) == 2
+    assert len(summary(tmp_path, rows=["replay_size=5e5"])) == 2
 
 
 def test_a_label_chooses_its_own_row(methods):
