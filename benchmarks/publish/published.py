@@ -97,7 +97,10 @@ def published_figure(series: list[Series]) -> Figure:
             axes.xaxis.set_major_formatter(EngFormatter(sep="") if axis == "steps" else "{x:g}")
             axes.grid()
         for (method, points), marker in zip(RETURNS.items(), "sD", strict=True):
-            panels[0].plot(STEPS, points[s.task], marker, label=f"{method}, published")
+            shown = sum(steps <= s.end for steps in STEPS)
+            panels[0].plot(
+                STEPS[:shown], points[s.task][:shown], marker, label=f"{method}, published"
+            )
         panels[0].set_title(f"{s.task} (n = {len(s.curves)})")
     figure.supylabel("Deterministic return", size="medium")
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
