@@ -30,7 +30,6 @@ from shsodm_garage.policies.base import as_input, update_normalisers
 from shsodm_garage.policies.copying import copy_of
 from shsodm_garage.sampling import BatchedSampler, Learner
 from shsodm_garage.updates.contract import Row, StepRule, as_rule
-from shsodm_garage.updates.kfac import KFAC
 from shsodm_garage.updates.rules import Cubic, Homogeneous
 from shsodm_garage.updates.update import Update
 
@@ -88,7 +87,6 @@ class CriticAlgorithm(Algorithm):
         self.device = resolve_device(device, size >= CRITIC_ON_GPU)
         self._sampler = sampler
         self._estimator = CriticEstimator(env_spec, self.settings, self.device)
-        self._kfac = KFAC(self.settings.fisher_damping)
         self._ramp_steps = is_trained * constants.RAMP * self.settings.warmup_steps
         self._rounds = 0
         self._hold = self.settings.warmup_steps  # The step at which the policy first moves.
@@ -117,8 +115,7 @@ class CriticAlgorithm(Algorithm):
         return self._epoch_start or {
             "policy": copy.deepcopy(self.policy.state_dict()),
             "estimator": self._estimator.state_dict(),
-            "rule": self._update.state_dict(),
-            "kfac": self._kfac.factors,
+            **self._update.state_dict(),
             "ramp_steps": self._ramp_steps,
             "rounds": self._rounds,
             "hold": self._hold,
@@ -129,8 +126,7 @@ class CriticAlgorithm(Algorithm):
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.policy.load_state_dict(state["policy"])
         self._estimator.load_state_dict(state["estimator"])
-        self._update.load_state_dict(state["rule"], self.device)
-        self._kfac.factors = state["kfac"]
+        self._update.load_state_dict(state, self.device)
         self._ramp_steps = state["ramp_steps"]
         self._rounds = state["rounds"]
         self._hold = state["hold"]
@@ -215,7 +211,9 @@ class CriticAlgorithm(Algorithm):
         model, loss = estimator.model(policy)
         trust = (self._ramp * estimator.schedule) ** 2
         max_kl = trust * self.settings.radius * estimator.actions.dimensions
-        step, row = self._update.step(model, partial(self._kfac.metric, max_kl=max_kl))
+        damping = self.settings.fisher_damping
+        metric_of = partial(self._update.kfac.metric, max_kl=max_kl, damping=damping)
+        step, row = self._update.step(model, metric_of)
         write(model.parameters, read(model.parameters) + step)
         estimator.adapt_temperature(loss, self._ramp)
         return row | {"Policy/Entropy": loss.entropy, "Critic/Trust": trust}

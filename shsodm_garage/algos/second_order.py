@@ -20,7 +20,6 @@ from shsodm_garage.optim import Derivatives, read, write
 from shsodm_garage.policies.copying import copy_of
 from shsodm_garage.updates import metrics
 from shsodm_garage.updates.contract import Row, StepRule, as_rule
-from shsodm_garage.updates.kfac import KFAC
 from shsodm_garage.updates.rules import Cubic, Homogeneous
 from shsodm_garage.updates.update import Update
 
@@ -55,20 +54,15 @@ class SecondOrderAlgorithm(OnPolicyAlgorithm):
         self._update = Update(rule, self._take_rule_settings(rule, settings), needs_gain=True)
         super().__init__(env_spec, policy, baseline, sampler, **settings)
         check_second_derivatives(policy, env_spec)
-        self._kfac = KFAC(self.settings.fisher_damping)
         self.columns += self._update.columns
         self.device = resolve_device(device, policy_size(policy) >= POLICY_ON_GPU)
 
     def state_dict(self) -> dict[str, Any]:
-        return super().state_dict() | {
-            "rule": self._update.state_dict(),
-            "kfac": self._kfac.factors,
-        }
+        return super().state_dict() | self._update.state_dict()
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         super().load_state_dict(state)
-        self._update.load_state_dict(state["rule"], self.device)
-        self._kfac.factors = state["kfac"]
+        self._update.load_state_dict(state, self.device)
 
     def _update_policy(self, batch: Batch) -> Row:
         seed_from_cpu(self.device)
@@ -91,7 +85,7 @@ class SecondOrderAlgorithm(OnPolicyAlgorithm):
         if settings.norm == "euclidean" or settings.radius is None:
             return metrics.euclidean(settings.radius)
         if settings.norm == "kfac":
-            return self._kfac.metric(model, settings.radius)
+            return self._update.kfac.metric(model, settings.radius, settings.fisher_damping)
         return metrics.krylov(
             model, settings.radius, settings.fisher_damping, settings.fisher_steps
         )

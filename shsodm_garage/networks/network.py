@@ -59,6 +59,11 @@ def _uses_onednn_for_bfloat16() -> bool:
     return bool(is_on and torch.ops.mkldnn._is_mkldnn_bf16_supported())
 
 
+def outer_sum(errors: Tensor, inputs: Tensor) -> Tensor:
+    """Σ e xᵀ over the rows. MKL is up to five times slower if its result has few columns."""
+    return errors.T @ inputs if errors.shape[1] <= inputs.shape[1] else (inputs.T @ errors).T
+
+
 def shapes_of(sizes: Sequence[int]) -> list[Shape]:
     """Of each layer's matrix, whose last column is its bias."""
     return [(fan_out, fan_in + 1) for fan_in, fan_out in pairwise(sizes)]
@@ -93,7 +98,7 @@ class Pass:
     def weight_gradient(self, errors: Tensor) -> Tensor:
         """Of Σ errors · outputs, as a flat vector."""
         layers = zip(self._errors(errors), self._inputs, strict=True)
-        parts = [torch.cat([e.T @ x, e.sum(0)[:, None]], 1).view(-1) for e, x in layers]
+        parts = [torch.cat([outer_sum(e, x), e.sum(0)[:, None]], 1).view(-1) for e, x in layers]
         return torch.cat(parts)
 
     def input_gradient(self, errors: Tensor, count: int) -> Tensor:

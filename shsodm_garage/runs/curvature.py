@@ -137,7 +137,7 @@ def curvature(
         sampler = BatchedSampler(policy, frozen, n_envs=config.n_envs, seed=SEEDS + config.seed)
         baseline = build.make_baseline(config, task.spec)
         algorithm = build.make_algorithm(config, task.spec, policy, baseline, sampler)
-        algorithm.load_state_dict({"rule": None, "kfac": []} | saved.snapshot.algorithm)
+        algorithm.load_state_dict(algorithm.state_dict() | saved.snapshot.algorithm)
         try:
             batches = [sampler.obtain_samples(0, -(-config.batch_size // 2)) for _ in range(2)]
         finally:

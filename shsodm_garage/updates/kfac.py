@@ -16,7 +16,7 @@ from torch import Tensor, nn
 from torch.distributions import TransformedDistribution
 
 from shsodm_garage.estimators import Model
-from shsodm_garage.networks.optimisers import LARGEST_SIDE
+from shsodm_garage.networks.soap import LARGEST_SIDE
 from shsodm_garage.optim.kernels import twice_differentiable
 from shsodm_garage.updates.metrics import Metric, fisher
 
@@ -55,18 +55,16 @@ def blocks_of(parameters: Sequence[Tensor]) -> list[Block]:
 
 @dataclass
 class KFAC:
-    """Running means of each block's G and A.
+    """Running means of each block's G and A."""
 
-    Attributes:
-        damping: Each factor's diagonal gains this share of its mean. Raw observations have no
-            common unit, so for a layer that reads them, it is a share of each one's variance.
-    """
-
-    damping: float
     factors: list[list[Tensor]] = field(default_factory=list)
 
-    def metric(self, model: Model, max_kl: float) -> Metric:
-        """Take in the model's states, and give a metric that is exact along M⁻¹g."""
+    def metric(self, model: Model, max_kl: float, damping: float) -> Metric:
+        """Take in the model's states, and give a metric that is exact along M⁻¹g.
+
+        Each factor's diagonal gains the share `damping` of its mean. Raw observations have no
+        common unit, so for a layer that reads them, it is a share of each one's variance.
+        """
         blocks = blocks_of(model.parameters)
         inputs, errors = _linear_layers(model)
         fresh = _factors(model, blocks, inputs, errors)
@@ -79,8 +77,8 @@ class KFAC:
             calls = inputs.get(block.parameters[0], ())
             is_raw = any(x is model.observations for x in calls)
             scales = _variances(block, inner) if is_raw else inner.diagonal().mean()
-            left = _inverse_root(outer, self.damping * outer.diagonal().mean())
-            roots.append([left, _inverse_root(inner, self.damping * scales)])
+            left = _inverse_root(outer, damping * outer.diagonal().mean())
+            roots.append([left, _inverse_root(inner, damping * scales)])
         whiten = partial(_multiply, blocks, roots)
         lift = partial(_multiply, blocks, [[left.T, right.T] for left, right in roots])
         # The factors leave out how the layers act together, which makes F many times larger.

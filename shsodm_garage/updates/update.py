@@ -14,6 +14,7 @@ from shsodm_garage.checks import NotFiniteError, check_finite
 from shsodm_garage.errors import UserError
 from shsodm_garage.estimators import Model
 from shsodm_garage.updates.contract import Row, StepRule, make_rule
+from shsodm_garage.updates.kfac import KFAC
 from shsodm_garage.updates.metrics import Metric
 
 BACKTRACK_RATIO = 0.8
@@ -36,6 +37,9 @@ class Update:
         settings: From `rule_settings`.
         needs_gain: Whether a step in a Fisher metric must lower the surrogate loss, as in TRPO,
             besides keeping within the trust region.
+
+    Attributes:
+        kfac: The one metric that has a memory. It is saved with the rule's state.
     """
 
     def __init__(
@@ -43,6 +47,7 @@ class Update:
     ) -> None:
         self.rule: Any = make_rule(rule, settings)
         self.settings = settings
+        self.kfac = KFAC()
         self._needs_gain = needs_gain
 
     @property
@@ -84,15 +89,15 @@ class Update:
                 }
         return torch.zeros_like(direction), row
 
-    def state_dict(self) -> object:
-        """A copy of the rule's state, or None if it keeps none."""
-        if not self._has_state:
-            return None
-        return self._plain_copy(self.rule.state_dict())
+    def state_dict(self) -> dict[str, Any]:
+        """A copy. The rule's part is None if it keeps no state."""
+        rule = self._plain_copy(self.rule.state_dict()) if self._has_state else None
+        return {"rule": rule, "kfac": self.kfac.factors}
 
-    def load_state_dict(self, state: object, device: torch.device) -> None:
+    def load_state_dict(self, state: Mapping[str, Any], device: torch.device) -> None:
+        self.kfac.factors = state["kfac"]
         if self._has_state:
-            self.rule.load_state_dict(tree_map_only(Tensor, lambda x: x.to(device), state))
+            self.rule.load_state_dict(tree_map_only(Tensor, lambda x: x.to(device), state["rule"]))
 
     @property
     def _name(self) -> str:

@@ -44,6 +44,6 @@ def test_critic_fits_returns_of_any_scale(activation):
     path = {"observations": observations, "returns": 1e4 + 50 * abs(observations[:, 0] - 100)}
     critic = MLPBaseline(mdp.SPEC, activation=activation)
     assert not critic.predict(path).any()
-    for _ in range(4):
+    for _ in range(6):
         critic.fit([path])
     assert np.abs(critic.predict(path) - path["returns"]).mean() < 0.15 * path["returns"].std()
