@@ -8,6 +8,7 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
+from shsodm_garage.networks.network import outer_sum
 from shsodm_garage.optim import pull_back
 
 
@@ -55,7 +56,7 @@ class TanhMLPJacobian:
             # tanh x = 2 sigmoid(2x) − 1, and torch's sigmoid is several times faster on some CPUs.
             doubled = torch.addmm(2 * bias, self.inputs[-1], 2 * matrix.T)
             self.inputs.append(doubled.sigmoid_().mul_(2).sub_(1))
-        self.outputs = torch.addmm(biases[-1], self.inputs[-1], self.matrices[-1].T)
+        self.outputs = _by_columns(biases[-1], self.inputs[-1], self.matrices[-1].T)
 
     @cached_property
     def tanh_slopes(self) -> list[Tensor]:
@@ -66,7 +67,8 @@ class TanhMLPJacobian:
         """How each hidden layer, and then the outputs, change as the parameters do."""
         changes: list[Tensor] = []
         for i, inputs in enumerate(self.inputs):
-            change = torch.addmm(direction[2 * i + 1], inputs, direction[2 * i].T)
+            affine = _by_columns if i == len(self.inputs) - 1 else torch.addmm
+            change = affine(direction[2 * i + 1], inputs, direction[2 * i].T)
             if i > 0:
                 change.addmm_(changes[-1].mul_(self.tanh_slopes[i - 1]), self.matrices[i].T)
             changes.append(change)
@@ -82,7 +84,7 @@ class TanhMLPJacobian:
     def gradients(self, errors: list[Tensor]) -> list[Tensor]:
         """The gradient in each parameter, from each layer's errors."""
         pairs = zip(errors, self.inputs, strict=True)
-        return [part for error, inputs in pairs for part in (error.T @ inputs, error.sum(0))]
+        return [part for e, x in pairs for part in (outer_sum(e, x), e.sum(0))]
 
     def on_rows(self, rows: slice) -> Self:
         """The Jacobian at these states alone, with no new forward pass."""
@@ -91,6 +93,11 @@ class TanhMLPJacobian:
         part.tanh_slopes = [tanh_slopes[rows].contiguous() for tanh_slopes in self.tanh_slopes]
         part.outputs = self.outputs[rows]
         return part
+
+
+def _by_columns(bias: Tensor, inputs: Tensor, matrix: Tensor) -> Tensor:
+    """`addmm`, laid out column by column, which is faster for a few long columns."""
+    return torch.addmm(bias[:, None], matrix.T, inputs.T).T
 
 
 def split_like(vector: Tensor, tensors: Sequence[Tensor]) -> list[Tensor]:

@@ -11,7 +11,7 @@ from torch.func import functional_call
 
 from shsodm_garage.envs.spaces import Choices
 from shsodm_garage.estimators import Batch, PolicyDerivatives, likelihood
-from shsodm_garage.estimators.trajectory.gaussian_mlp import GaussianMLPLikelihood
+from shsodm_garage.estimators.trajectory.closed_form import ClosedFormLikelihood
 from shsodm_garage.optim import read, write
 from shsodm_garage.policies import (
     CategoricalMLPPolicy,
@@ -31,6 +31,10 @@ class Correlated(DiagonalGaussianMLPPolicy):
         normal = super().forward(observations)[0]
         factor = normal.stddev.diag_embed() + torch.tensor([[0, 0], [0.3, 0]])
         return MultivariateNormal(normal.mean, scale_tril=factor), {}
+
+
+class Subclassed(CategoricalMLPPolicy):
+    pass
 
 
 def edited(edit):
@@ -61,7 +65,9 @@ POLICIES = {
     "garage, layer norm": (lambda: GaussianMLPPolicy(BOX, (4,), layer_normalization=True), False),
     "garage, clamped": (lambda: GaussianMLPPolicy(BOX, (4,), min_std=9.0), False),
     "garage, fixed std": (lambda: GaussianMLPPolicy(BOX, (4,), learn_std=False, init_std=2), False),
-    "categorical": (lambda: CategoricalMLPPolicy(DISCRETE, (4,)), False),
+    "categorical": (lambda: CategoricalMLPPolicy(DISCRETE, (4, 3)), True),
+    "categorical, linear": (lambda: CategoricalMLPPolicy(DISCRETE, ()), True),
+    "categorical, subclassed": (lambda: Subclassed(DISCRETE, (4,)), False),
     "several choices": (lambda: MultiCategoricalMLPPolicy(CHOICES, (3,)), False),
     "correlated": (lambda: Correlated(BOX, (4,)), False),
 }
@@ -88,7 +94,7 @@ def test_products_match_dense_derivatives_of_the_policy(name):
         return functional_call(copy.deepcopy(policy), values, observations)[0]
 
     ours = likelihood(policy, observations, actions)
-    assert isinstance(ours, GaussianMLPLikelihood) == is_closed_form
+    assert isinstance(ours, ClosedFormLikelihood) == is_closed_form
     scores = jacobian(lambda x: distribution(x).log_prob(actions), point)
     curvature = hessian(lambda x: weights @ distribution(x).log_prob(actions), point)
     fisher = hessian(lambda x: kl_divergence(fixed, distribution(x)).mean(), point)
@@ -104,7 +110,7 @@ def test_products_match_dense_derivatives_of_the_policy(name):
 
 
 @pytest.mark.parametrize("form", ["trajectory", "causal", "step", "phi", "zero"])
-@pytest.mark.parametrize("name", ["diagonal", "two heads", "categorical"])
+@pytest.mark.parametrize("name", ["diagonal", "two heads", "categorical", "several choices"])
 def test_products_stay_on_the_meta_device(name, form):
     """Meta tensors hold no data and refuse to mix with CPU ones, so any trip to the host raises."""
     policy, observations = POLICIES[name][0](), torch.randn(6, 3)

@@ -21,27 +21,28 @@ from torch.distributions import kl_divergence
 from shsodm_garage.checks import check_choice
 from shsodm_garage.estimators.model import Model, Outcome, Trials
 from shsodm_garage.estimators.trajectory.advantages import Batch
-from shsodm_garage.estimators.trajectory.gaussian_mlp import GaussianMLPLikelihood
+from shsodm_garage.estimators.trajectory.closed_form import ClosedFormLikelihood
 from shsodm_garage.estimators.trajectory.likelihoods import AutogradLikelihood, Likelihood
 from shsodm_garage.optim import Derivatives
+from shsodm_garage.policies import MultiCategoricalMLPPolicy
 from shsodm_garage.policies.anatomy import dissect
 
 HESSIANS = ("trajectory", "causal", "step", "phi", "zero")
 
 
 def likelihood(policy: nn.Module, observations: Tensor, actions: Tensor) -> Likelihood:
-    """In closed form for a Gaussian tanh MLP, and by autograd for any other policy."""
+    """In closed form for a Gaussian or categorical tanh MLP, and otherwise by autograd."""
     anatomy = dissect(policy)
     parameters = list(policy.parameters())
     if (
         anatomy
-        and anatomy.log_std is not None
+        and not isinstance(policy, MultiCategoricalMLPPolicy)
         and not (anatomy.has_layer_norm or anatomy.squashes)
         # No parameter may be frozen, unused, or shared between layers.
         and all(parameter.requires_grad for parameter in parameters)
         and sorted(map(id, parameters)) == sorted(map(id, anatomy.tensors()))
     ):
-        return GaussianMLPLikelihood(anatomy, parameters, observations, actions)
+        return ClosedFormLikelihood(anatomy, parameters, observations, actions)
     return AutogradLikelihood(policy, observations, actions)
 
 
