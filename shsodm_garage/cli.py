@@ -1,11 +1,13 @@
 """The `shsodm` command. Each command imports what it needs, so that `--help` is quick."""
 
 import argparse
+import gc
 import importlib.util
 import os
 import signal
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from importlib.machinery import PathFinder
 from pathlib import Path
@@ -13,6 +15,7 @@ from typing import Any
 
 from shsodm_garage import __version__
 from shsodm_garage.errors import Stopped, UserError
+from shsodm_garage.imports import importing
 
 Add = Callable[..., argparse.Action]
 Settings = dict[str, Any]  # As typed, and not yet checked.
@@ -41,8 +44,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def train(arguments: argparse.Namespace) -> None:
-    from shsodm_garage.runs import machine, run
-    from shsodm_garage.runs.saved import resolve_start
+    with _importing():
+        from shsodm_garage.runs import machine, run
+        from shsodm_garage.runs.saved import resolve_start
 
     config = resolve_start(arguments.config, **train_settings(arguments))
     machine.tune_process()
@@ -50,7 +54,8 @@ def train(arguments: argparse.Namespace) -> None:
 
 
 def resume(arguments: argparse.Namespace) -> None:
-    from shsodm_garage.runs import machine, run
+    with _importing():
+        from shsodm_garage.runs import machine, run
 
     options = _settings(arguments, "env", "algo", "steps", "workers", "device")
     _find_modules(options.get("env"), options.get("algo"))
@@ -60,9 +65,10 @@ def resume(arguments: argparse.Namespace) -> None:
 
 
 def evaluate(arguments: argparse.Namespace) -> None:
-    from shsodm_garage.runs import machine, video
-    from shsodm_garage.runs.evaluate import evaluate
-    from shsodm_garage.runs.saved import SavedRun
+    with _importing():
+        from shsodm_garage.runs import machine, video
+        from shsodm_garage.runs.evaluate import evaluate
+        from shsodm_garage.runs.saved import SavedRun
 
     if arguments.video:
         video.check_video(arguments.video)
@@ -85,7 +91,8 @@ def evaluate(arguments: argparse.Namespace) -> None:
 
 
 def export(arguments: argparse.Namespace) -> None:
-    from shsodm_garage.runs.export import export
+    with _importing():
+        from shsodm_garage.runs.export import export
 
     _find_modules(arguments.env)
     print(export(arguments.folder, arguments.out, arguments.env, best=arguments.best))
@@ -93,9 +100,10 @@ def export(arguments: argparse.Namespace) -> None:
 
 
 def reproduce(arguments: argparse.Namespace) -> None:
-    from shsodm_garage.grids.grid import Grid, safe_name, shard
-    from shsodm_garage.grids.reproduce import reproduce
-    from shsodm_garage.settings.resolve import parse_assignments, read_values
+    with _importing():
+        from shsodm_garage.grids.grid import Grid, safe_name, shard
+        from shsodm_garage.grids.reproduce import reproduce
+        from shsodm_garage.settings.resolve import parse_assignments, read_values
 
     envs = _items(arguments.envs)
     algos = _items(arguments.algos)
@@ -121,7 +129,8 @@ def reproduce(arguments: argparse.Namespace) -> None:
 
 
 def report(arguments: argparse.Namespace) -> None:
-    from shsodm_garage.report import write_report
+    with _importing():
+        from shsodm_garage.report import write_report
 
     first = arguments.folder
     out = arguments.out or (first.parent if first.is_file() else first) / "report"
@@ -153,6 +162,14 @@ def train_settings(arguments: argparse.Namespace) -> Settings:
         named = {key.strip().lower(): value for key, value in read_mapping(file).items()} | settings
     _find_modules(named.get("env"), named.get("algo"))
     return settings
+
+
+@contextmanager
+def _importing() -> Iterator[None]:
+    """A command's modules last as long as its process, so no later collection need search them."""
+    with importing():
+        yield
+        gc.freeze()
 
 
 def _find_modules(*names: object) -> None:

@@ -47,29 +47,20 @@ def moved(parameters: Sequence[Tensor], point: Tensor) -> Iterator[None]:
 def pull_back(
     output: Tensor, inputs: Sequence[Tensor], vector: Tensor | None, create_graph: bool = False
 ) -> Tensor:
-    """vᵀ ∂output/∂inputs as one vector, with zeros where there is no dependence."""
+    """vᵀ ∂output/∂inputs as one vector, with zeros where there is no dependence.
+
+    Of a gradient that has kept its graph, this is Hv = ∇(gᵀv): Pearlmutter's trick.
+    """
     if not output.requires_grad:
         return torch.zeros_like(read(inputs))
     with torch.enable_grad():
+        # Given v as `grad_outputs`, torch takes half a second to import SymPy and compare shapes.
+        if vector is not None:
+            output = (output * (vector if create_graph else vector.detach())).sum()
         pieces = torch.autograd.grad(
-            output,
-            inputs,
-            vector,
-            retain_graph=True,
-            create_graph=create_graph,
-            materialize_grads=True,
+            output, inputs, retain_graph=True, create_graph=create_graph, materialize_grads=True
         )
         return flatten([piece.to_dense() if piece.is_sparse else piece for piece in pieces])
-
-
-def hessian_product(gradient: Tensor, inputs: Sequence[Tensor], vector: Tensor) -> Tensor:
-    """Hv = ∇(gᵀv), by Pearlmutter's trick, from a gradient that has kept its graph.
-
-    `pull_back` of g gives the same, but has torch import SymPy to compare the shapes. That takes
-    longer than a small `minimize` does. torch's `Optimizer` imports it anyway.
-    """
-    with torch.enable_grad():
-        return pull_back(gradient.dot(vector), inputs, None)
 
 
 def custom_functions(loss: Tensor) -> set[str]:

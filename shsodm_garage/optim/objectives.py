@@ -12,7 +12,7 @@ from torch import Tensor
 from shsodm_garage.optim.adaptive import differences
 from shsodm_garage.optim.adaptive.descent import Descent
 from shsodm_garage.optim.adaptive.iterate import Iterate
-from shsodm_garage.optim.autograd import custom_functions, hessian_product, pull_back
+from shsodm_garage.optim.autograd import custom_functions, pull_back
 from shsodm_garage.optim.closures import repeatable, second_order
 from shsodm_garage.optim.vectors import Operator, epsilon, like
 
@@ -72,7 +72,7 @@ class TorchObjective(Objective):
 
         def hvp(vector: Tensor) -> Tensor:
             self.counts["nhev"] += 1
-            return hessian_product(gradient, [leaf], vector)
+            return pull_back(gradient, [leaf], vector)
 
         eps = max(epsilon(point), torch.finfo(loss.dtype).eps)
         opaque = partial(custom_functions, loss)

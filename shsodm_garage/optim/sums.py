@@ -17,7 +17,6 @@ from shsodm_garage.optim.adaptive.iterate import Iterate, SolverSettings
 from shsodm_garage.optim.autograd import (
     checked_loss,
     custom_functions,
-    hessian_product,
     moved,
     pull_back,
     read,
@@ -262,7 +261,7 @@ class FiniteSum(Objective):
             self._spend(len(rows))
             turns.reverse()  # So that the graph that was kept comes first.
             with moved(self._parameters, point):
-                images = (hessian_product(gradient(k), self._parameters, vector) for k in turns)
+                images = (pull_back(gradient(k), self._parameters, vector) for k in turns)
                 return sum(images, next(images))
 
         return hvp

@@ -11,7 +11,7 @@ from torch import nn
 from torch.autograd.functional import hessian, jacobian
 from torch.nn.functional import mse_loss
 
-from shsodm_garage.optim import HSODM, VRHSODM, NotFiniteError
+from shsodm_garage.optim import HSODM, VRHSODM, NotFiniteError, pull_back
 
 
 def rosenbrock(x):
@@ -195,6 +195,12 @@ def test_it_imports_no_more_than_it_uses():
     first, last = (set(line.split()) for line in output.splitlines())
     assert "scipy.optimize" in last - first
     assert not {"garage", "mujoco", "gymnasium", "gym", "sympy"} & last
+
+
+def test_a_product_holds_its_vector_fixed_even_if_that_is_made_of_the_parameters():
+    x = torch.tensor([1.0, 2.0], requires_grad=True)
+    gradient = pull_back((x**3).sum(), [x], None, create_graph=True)
+    assert pull_back(gradient, [x], 5 * x).tolist() == [30, 120]
 
 
 def test_in_place_change_is_an_error_as_in_torch():
