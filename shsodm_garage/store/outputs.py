@@ -84,4 +84,4 @@ class RunFiles:
 
     def _write_event(self, **fields: object) -> None:
         self._events.write(Event(wall_time=time.time(), **fields).SerializeToString())
-        self._events.flush()
+        self._events._writer.flush()  # Its own `flush` waits for the disk, for milliseconds a row.
