@@ -44,7 +44,12 @@ class Job:
 
         Past its quota, it does only if an episode of twice its longest would end within a horizon
         of the quota. A copy is judged by its own episodes alone, so no worker waits for another.
+
+        A policy that learns as it goes needs no unbiased sum, but equal steps from every copy: one
+        that explores harder falls sooner, and would otherwise be a small part of what it sees.
         """
+        if self.interval:
+            return steps < self.quota
         return steps <= self.quota + max(0, self.horizon - 2 * longest)
 
 

@@ -229,7 +229,7 @@ class BatchedSampler(Sampler):
             episodes = self._workers.run(job, learn)
         self._original.absorb(episodes.step_infos, self._gather)
         self._rounds += 1
-        self._episodes += n_episodes
+        self._episodes += len(job.episode_seeds)
         self._drawn = sorted(episodes.drawn)
         self.total_env_steps += sum(episodes.lengths())
         return episodes
@@ -239,12 +239,18 @@ class BatchedSampler(Sampler):
 
     def _next_job(self, n_episodes: int, steps: float) -> Job:
         assert self._original
+        n_copies = min(self._n_envs, n_episodes)
+        quota = steps / self._n_envs
+        if (
+            self._learner and steps < math.inf
+        ):  # The steps alone end it, however short episodes are.
+            quota = steps / n_copies
+            n_episodes = math.ceil(steps) + n_copies - 1
         sequence = np.random.SeedSequence(self._seed, spawn_key=(self._rounds,))
         action_seed, *seeds = sequence.generate_state(n_episodes + 1).tolist()
         horizon = self._horizon
         if isinstance(self._env, GymnasiumEnv):  # We step it past its own check of the horizon.
             horizon = min(horizon, self._env.spec.max_episode_length)
-        n_copies = min(self._n_envs, n_episodes)
         return Job(
             self._actor(),
             action_seed,
@@ -254,6 +260,6 @@ class BatchedSampler(Sampler):
             seed=self._seed,
             updates=self._original.updates(),
             drawn=self._drawn,
-            quota=steps / self._n_envs,
+            quota=quota,
             interval=max(1, self._learner.every // n_copies) if self._learner else 0,
         )

@@ -61,6 +61,29 @@ def test_fragments_join_into_episodes_by_their_numbers():
     np.testing.assert_allclose(ordered, episodes.rewards)
 
 
+def test_a_copy_that_falls_sooner_takes_as_many_steps_as_the_others():
+    class Cliff(gymnasium.Env):
+        """Ends after five actions in a row of one sign, as correlated noise soon gives."""
+
+        observation_space = action_space = gymnasium.spaces.Box(-9, 9, (1,))
+
+        def reset(self, *, seed=None, options=None):
+            self.signs = []
+            return np.zeros(1, np.float32), {}
+
+        def step(self, action):
+            self.signs.append(np.sign(action[0]))
+            return np.zeros(1, np.float32), 0.0, abs(sum(self.signs[-5:])) == 5, False, {}
+
+    env = GymnasiumEnv(Cliff, 50)
+    sampler = BatchedSampler(DiagonalGaussianMLPPolicy(env.spec, ()), env, n_envs=4, seed=0)
+    updates = []
+    with sampler.learning_online(Learner(updates.append, 4, correlation=0.99)):
+        sampler.obtain_samples(0, 2000)
+    copies = np.concatenate([x.episode_infos_by_episode[EPISODE_NUMBER] for x in updates]) % 4
+    assert all(500 <= steps < 550 for steps in np.bincount(copies))
+
+
 def test_any_number_of_workers_gives_the_same_updates():
     (one, first), (two, second) = (learning("Hopper-v4", n_workers) for n_workers in (1, 2))
     np.testing.assert_array_equal(one.observations, two.observations)
