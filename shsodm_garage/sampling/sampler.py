@@ -241,9 +241,8 @@ class BatchedSampler(Sampler):
         assert self._original
         n_copies = min(self._n_envs, n_episodes)
         quota = steps / self._n_envs
-        if (
-            self._learner and steps < math.inf
-        ):  # The steps alone end it, however short episodes are.
+        if self._learner and steps < math.inf:
+            # The steps alone end it, however short the episodes are.
             quota = steps / n_copies
             n_episodes = math.ceil(steps) + n_copies - 1
         sequence = np.random.SeedSequence(self._seed, spawn_key=(self._rounds,))

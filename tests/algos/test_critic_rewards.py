@@ -68,7 +68,7 @@ def test_an_ending_is_sought_if_steps_cost_and_shunned_if_they_pay(tmp_path, pay
 
 def test_a_trained_policys_steps_grow_from_nothing_after_the_hold(tmp_path):
     small = {"horizon": 20, "batch_size": 200, "env_kwargs": {"end_chance": 0}, "preset": "critic"}
-    small |= SMALL_CRITIC | {"warmup_steps": 400, "schedule_steps": 10**12}
+    small |= SMALL_CRITIC | {"warmup_steps": 400, "schedule_steps": 10**12, "n_envs": 5}
     source = shsodm_garage.train(Target, out=tmp_path / "a", steps=1, **small)
     shsodm_garage.train(Target, out=tmp_path / "b", steps=1400, init_from=source, **small)
     shares = [float(row["Critic/Trust"]) ** 0.5 for row in results(tmp_path / "b")]

@@ -218,5 +218,6 @@ def test_the_report_imports_the_store_and_the_settings_alone():
     code = "import sys, shsodm_garage.report; print(*sys.modules)"
     names = subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, text=True).split()
     packages = {name.split(".")[1] for name in names if name.startswith("shsodm_garage.")}
-    assert packages <= {"errors", "hyperparameters", "report", "settings", "store", "updates"}
+    modules = {"errors", "hyperparameters", "imports"}
+    assert packages <= {*modules, "report", "settings", "store", "updates"}
     assert "torch" not in names

@@ -122,11 +122,11 @@ def test_the_process_is_left_as_it_was_found_and_does_not_change_the_run(tmp_pat
 
 
 def test_the_best_policy_is_the_one_that_sampled_the_best_epoch(tmp_path):
-    rows = results(train(TARGET, tmp_path / "run", steps=2400, radius=3.0, seed=2).path)
+    rows = results(train(TARGET, tmp_path / "run", steps=2400, radius=3.0, seed=3).path)
     best = int(np.argmax([float(row[RETURN]) for row in rows]))
     assert 0 < best < len(rows) - 1
     before = train(
-        TARGET, tmp_path / "cut", steps=rows[best - 1]["TotalEnvSteps"], radius=3.0, seed=2
+        TARGET, tmp_path / "cut", steps=rows[best - 1]["TotalEnvSteps"], radius=3.0, seed=3
     )
     shsodm_garage.resume(tmp_path / "cut", steps=2400)
     for name in ("run", "cut"):

@@ -79,7 +79,9 @@ class Noisy(Target):
         return observation, reward + np.random.rand() + torch.rand(()).item(), *ends, info
 
 
-@pytest.mark.parametrize("options", [{"algo": "ppo"}, {"preset": "critic", **SMALL_CRITIC}])
+@pytest.mark.parametrize(
+    "options", [{"algo": "ppo"}, {"preset": "critic", "n_envs": 5, **SMALL_CRITIC}]
+)
 def test_evaluation_leaves_training_as_it_was_and_resumes_exactly(tmp_path, options):
     def make():
         return NormalizeObservation(Noisy(end_chance=0))
