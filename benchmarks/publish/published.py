@@ -27,17 +27,22 @@ RETURNS = {
         "Hopper-v4": (2821, 3502, 4054),
     },
 }
-# SAC's and SimbaV2's on other tasks at 300,000 frames, from the same results.
+# The highest mean of those two, BRO (from the same results), and three more, from their results on
+# GitHub (MIT): Holiday-Robot/FlashSAC, danielpalenicek/xqc and dmksjfl/DR.Q.
+BEST = {
+    "HalfCheetah-v4": ("9815 (FlashSAC)", "11487 (DR.Q)", "15421 (BRO)"),
+    "Walker2d-v4": ("4151 (DR.Q)", "6050 (FlashSAC)", "7346 (FlashSAC)"),
+    "Humanoid-v4": ("6138 (FlashSAC)", "10570 (FlashSAC)", "12606 (FlashSAC)"),
+    "Hopper-v4": ("2828 (XQC)", "3674 (FlashSAC)", "4064 (FlashSAC)"),
+}
+# SAC's, SimbaV2's and the best on other tasks, at 300,000 frames.
 OTHER_RETURNS = {
-    "walker-walk-v0": (870, 970),
-    "finger-spin-v0": (754, 854),
-    "cheetah-run-v0": (413, 860),
-    "cartpole-swingup-v0": (870, 880),
-    "Ant-v4": (3533, 6200),
-    "ball_in_cup-catch-v0": (977, 979),
-    "finger-turn_hard-v0": (357, 815),
-    "quadruped-run-v0": (42, 890),
-    "hopper-hop-v0": (117, 177),
+    "Ant-v4": (3533, 6200, "6200 (SimbaV2)"),
+    "cheetah-run-v0": (413, 860, "860 (SimbaV2)"),
+    "quadruped-run-v0": (42, 890, "929 (DR.Q)"),
+    "hopper-hop-v0": (117, 177, "253 (DR.Q)"),
+    "finger-spin-v0": (754, 854, "913 (DR.Q)"),
+    "finger-turn_hard-v0": (357, 815, "829 (DR.Q)"),
 }
 
 
@@ -60,6 +65,7 @@ def suite_table(series: list[Series]) -> Table:
         "Mean",
         "SAC, published",
         "SimbaV2, published",
+        "The best published",
         "Share of SimbaV2",
     ]
     return Table(caption, header, rows)
@@ -72,6 +78,7 @@ def published_table(series: list[Series]) -> Table:
         cells = {series[0].label: [_return_at(s, steps) for s in series]}
         for method, returns in RETURNS.items():
             cells[f"{method}, published"] = [str(returns[s.task][place]) for s in series]
+        cells["The best published"] = [BEST[s.task][place] for s in series]
         rows += [[steps_text(steps), name, *row] for name, row in cells.items()]
     seeds = " or ".join(map(str, sorted({len(s.curves) for s in series})))
     caption = f"Deterministic return. Ours: the last tenth of the steps, ± std of {seeds} seeds."

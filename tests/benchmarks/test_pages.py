@@ -25,7 +25,12 @@ def test_the_headline_has_steps_and_cpu_time_and_marks_what_is_published():
     panels = [(x.get_xlabel(), len(x.lines)) for x in published_figure(series).axes]
     assert panels == [("Environment steps", 3)] * 4 + [("CPU seconds", 1)] * 4
     labels = [row[1] for row in published_table(series).rows]
-    assert labels == ["SHSODM, critic", "SAC, published", "SimbaV2, published"]
+    assert labels == [
+        "SHSODM, critic",
+        "SAC, published",
+        "SimbaV2, published",
+        "The best published",
+    ]
 
 
 def test_a_run_has_no_return_at_steps_that_it_did_not_reach():
