@@ -47,3 +47,17 @@ def test_critic_fits_returns_of_any_scale(activation):
     for _ in range(6):
         critic.fit([path])
     assert np.abs(critic.predict(path) - path["returns"]).mean() < 0.15 * path["returns"].std()
+
+
+@pytest.mark.parametrize(
+    "sizes", [[1e5, 0, 1e5], [1, *[0] * 30, 1], [1, 1e6, 1], [1e4, 1e2, 1, 1e-2]]
+)
+def test_the_baseline_follows_returns_that_vanish_jump_or_shrink(sizes):
+    torch.manual_seed(0)
+    rng = np.random.default_rng(0)
+    critic = MLPBaseline(mdp.SPEC, activation="relu", minibatch_size=50)
+    for size in [*sizes[:1] * 5, *sizes, *sizes[-1:] * 15]:
+        observations = rng.normal(size=(300, 2))
+        path = {"observations": observations, "returns": size * observations.prod(1)}
+        critic.fit([path])
+    assert (critic.predict(path) - path["returns"]).std() < 0.25 * path["returns"].std()

@@ -18,6 +18,9 @@ from shsodm_garage.policies.mlp import mlp
 from shsodm_garage.policies.normaliser import ObservationNormaliser
 
 DEFAULTS = BaselineSettings()
+# Of the last layer, in one rescaling. Where the returns shrink by more, the values shrink too:
+# to keep them through a batch of zeros would take huge weights, which no later fit could undo.
+MOST_GROWTH = 2
 
 
 class MLPBaseline(Baseline):
@@ -80,8 +83,9 @@ class MLPBaseline(Baseline):
         std = max(float(returns.std(correction=0)), 1e-2 * abs(mean), 1e-6)
         if self._soap.steps:
             last = matrices(self._network.weights, self._network.shapes)[-1]
-            last *= self._std / std
-            last[:, -1] += (self._mean - mean) / std
+            unit = max(std, self._std / MOST_GROWTH)
+            last *= self._std / unit
+            last[:, -1] += (self._mean - mean) / unit
             self._network.refresh()
         self._mean = mean
         self._std = std
