@@ -31,7 +31,8 @@ SHARES = (0.5, 0.9)
 LIMIT = 3600.0
 EVERY = 10_000
 EPISODES = 5
-# PPO's settings in RL Baselines3 Zoo (MIT), at commit 00128b5. Its SAC has the library's defaults.
+# PPO's settings in RL Baselines3 Zoo (MIT), at commit 00128b5, for these tasks' v3. Its SAC
+# has the library's defaults, but for the warm-up.
 ZOO_KEYS = (
     *("batch_size", "gamma", "learning_rate", "ent_coef", "clip_range"),
     *("n_epochs", "gae_lambda", "max_grad_norm", "vf_coef"),
@@ -130,12 +131,12 @@ def race(task: str, method: str, seed: int) -> Outcome:
 def race_table(file: Path) -> Table:
     """Times compare only on one processor, so a task may have no more."""
     with file.open(encoding="utf-8", newline="") as lines:
-        found = [
-            Outcome(task, method, int(seed), float(half), float(most), processor)
-            for task, method, seed, half, most, processor in list(csv.reader(lines))[1:]
-        ]
+        found = {  # A seed that was run again counts once.
+            (task, method, seed): Outcome(task, method, int(seed), float(half), float(most), cpu)
+            for task, method, seed, half, most, cpu in list(csv.reader(lines))[1:]
+        }
     rows = []
-    for task, runs in grouped(sorted(found), lambda run: run.task).items():
+    for task, runs in grouped(sorted(found.values()), lambda run: run.task).items():
         if len({run.processor for run in runs}) > 1:
             raise ValueError(f"the runs on {task} are of different processors")
         for method, seeds in grouped(runs, lambda run: run.method).items():

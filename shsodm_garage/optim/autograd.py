@@ -49,14 +49,16 @@ def pull_back(
 ) -> Tensor:
     """vᵀ ∂output/∂inputs as one vector, with zeros where there is no dependence.
 
-    Of a gradient that has kept its graph, this is Hv = ∇(gᵀv): Pearlmutter's trick.
+    Of a gradient that has kept its graph, this is Hv = ∇(gᵀv): Pearlmutter's trick. With
+    `create_graph`, v must not depend on the inputs.
     """
     if not output.requires_grad:
         return torch.zeros_like(read(inputs))
     with torch.enable_grad():
         # Given v as `grad_outputs`, torch takes half a second to import SymPy and compare shapes.
         if vector is not None:
-            output = (output * (vector if create_graph else vector.detach())).sum()
+            vector = vector if create_graph else vector.detach()
+            output = (output * vector.reshape_as(output)).sum()
         pieces = torch.autograd.grad(
             output, inputs, retain_graph=True, create_graph=create_graph, materialize_grads=True
         )

@@ -229,7 +229,8 @@ class BatchedSampler(Sampler):
             episodes = self._workers.run(job, learn)
         self._original.absorb(episodes.step_infos, self._gather)
         self._rounds += 1
-        self._episodes += len(job.episode_seeds)
+        # A learner's job has spare numbers, and to skip them would skip tasks of a round robin.
+        self._episodes = max(episodes if self._learner else job.episode_seeds) + 1
         self._drawn = sorted(episodes.drawn)
         self.total_env_steps += sum(episodes.lengths())
         return episodes

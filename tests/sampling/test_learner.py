@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import torch
 from garage import StepType
+from garage.envs.multi_env_wrapper import MultiEnvWrapper, round_robin_strategy
 
 from shsodm_garage import BatchedSampler, GymnasiumEnv, SquashedGaussianMLPPolicy
 from shsodm_garage.policies import DiagonalGaussianMLPPolicy
@@ -115,3 +116,14 @@ def test_noise_is_correlated_in_every_fourth_copy_and_has_the_policys_own_mean_a
     for copy, expected in enumerate([0, 0, 0, 0.8]):
         moments = z[:, copy::4] @ z[:, copy::4].T / 1000
         np.testing.assert_allclose(moments, [[1, expected], [expected, 1]], atol=0.12)
+
+
+@pytest.mark.parametrize(("tasks", "n_envs", "batch"), [(2, 4, 10), (10, 1, 80), (5, 4, 37)])
+def test_a_round_robin_gives_every_task_its_turn(tasks, n_envs, batch):
+    envs = [GymnasiumEnv("Pendulum-v1", 10) for _ in range(tasks)]
+    env = MultiEnvWrapper(envs, round_robin_strategy, mode="vanilla")
+    sampler = BatchedSampler(DiagonalGaussianMLPPolicy(env.spec), env, n_envs=n_envs, seed=0)
+    with sampler.learning_online(Learner(lambda _: None, 64)):
+        played = [sampler.obtain_samples(i, batch).env_infos["task_id"] for i in range(10)]
+    counts = np.bincount(np.concatenate(played), minlength=tasks)
+    assert counts.min() == counts.max()
