@@ -31,8 +31,10 @@ SUITE = {"horizon": 500, "wrappers": [{"RepeatAction": {"num_repeats": 2}}]}
 @pytest.mark.parametrize("name", ["paper", "tuned", "tuned/other", "critic"])
 def test_published_runs_have_the_settings_that_ship(name):
     preset = name.partition("/")[0]
+    for folder in {curve.path.parent for series in runs(name) for curve in series.curves}:
+        seeds = {path.name for path in folder.iterdir()}
+        assert seeds == {f"seed{seed}" for seed in range(len(seeds))}
     for series in runs(name):
-        assert [curve.seed for curve in series.curves] == list(range(len(series.curves)))
         if series.first.options.get("hessian") == "trajectory":
             continue  # The method as printed has settings of its own.
         ran = RunFolder(series.first.path).read_config()

@@ -59,7 +59,7 @@ CURVES = {
         " | shsodm hessian=trajectory as SHSODM, printed | scrn | trpo | vpg"
     ),
 }
-HEADLINE = "critic | shsodm as SHSODM, critic | y=deterministic"
+HEADLINE = "critic | shsodm | y=deterministic"
 
 
 def runs(name: str) -> list[Series]:

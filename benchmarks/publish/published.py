@@ -4,12 +4,14 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
-from shsodm_garage.report.data.curve import Axis
+from shsodm_garage.report.data.curve import Axis, Curve, grouped
 from shsodm_garage.report.formats import Table
 from shsodm_garage.report.labels import steps_text
-from shsodm_garage.report.series import Series
+from shsodm_garage.report.pooling import until
+from shsodm_garage.report.series import Series, tasks
 from shsodm_garage.report.tables import AXES, MISSING, spread_text
 
+OURS = "SHSODM, critic"
 CLOCKS: tuple[Axis, ...] = ("steps", "cpu_seconds")
 STEPS = (100_000, 300_000, 1_000_000)
 # Means at those steps, from the results in github.com/dojeon-ai/SimbaV2 (Apache-2.0).
@@ -72,33 +74,37 @@ def suite_table(series: list[Series]) -> Table:
 
 
 def published_table(series: list[Series]) -> Table:
+    """A run counts in the row of every length that it reached."""
+    runs = {task: [c for s in series if s.task == task for c in s.curves] for task in tasks(series)}
     rows = []
     reached = max(s.end for s in series)
     for place, steps in enumerate(x for x in STEPS if x <= reached):
-        cells = {series[0].label: [_return_at(s, steps) for s in series]}
+        cells = {OURS: [_return_at(curves, steps) for curves in runs.values()]}
         for method, returns in RETURNS.items():
-            cells[f"{method}, published"] = [str(returns[s.task][place]) for s in series]
-        cells["The best published"] = [BEST[s.task][place] for s in series]
+            cells[f"{method}, published"] = [str(returns[task][place]) for task in runs]
+        cells["The best published"] = [BEST[task][place] for task in runs]
         rows += [[steps_text(steps), name, *row] for name, row in cells.items()]
-    seeds = " or ".join(map(str, sorted({len(s.curves) for s in series})))
-    caption = f"Deterministic return. Ours: the last tenth of the steps, ± std of {seeds} seeds."
-    return Table(caption, ["Steps", "Method", *(s.task for s in series)], rows)
+    caption = "Deterministic return. Ours: the last tenth of the steps, ± std of n seeds."
+    return Table(caption, ["Steps", "Method", *runs], rows)
 
 
-def _return_at(series: Series, steps: int) -> str:
-    if series.end < steps:
+def _return_at(curves: list[Curve], steps: int) -> str:
+    if not (cut := until(curves, steps, [])):
         return MISSING
-    cut = Series([curve.until(steps) for curve in series.curves], series.label)
-    return spread_text(cut.final_returns())
+    return f"{spread_text(Series(cut).final_returns())} (n={len(cut)})"
 
 
 def published_figure(series: list[Series]) -> Figure:
-    """Return against steps, with the published points, and against CPU time below."""
+    """Return against steps, with the published points, and against CPU time below.
+
+    Each task shows its longest runs.
+    """
+    series = [max(here, key=lambda s: s.end) for here in grouped(series, lambda s: s.task).values()]
     figure = Figure((9, 4.4), layout="constrained")
     for s, panels in zip(series, figure.subplots(2, len(series), sharey="col").T, strict=True):
         for axes, axis in zip(panels, CLOCKS, strict=True):
             x, returns = s.profile(axis)
-            axes.plot(x, returns.mean(1), label=f"{s.label}: mean and range of seeds")
+            axes.plot(x, returns.mean(1), label=f"{OURS}: mean and range of seeds")
             axes.fill_between(x, returns.min(1), returns.max(1), alpha=0.2, linewidth=0)
             axes.set(xlabel=AXES[axis], xlim=(0, 1.05 * x[-1]))
             axes.xaxis.set_major_formatter(EngFormatter(sep="") if axis == "steps" else "{x:g}")

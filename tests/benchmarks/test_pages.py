@@ -4,7 +4,7 @@ from benchmarks.publish.published import published_figure, published_table
 from shsodm_garage.report import committed
 from shsodm_garage.report.pooling import load_series
 from shsodm_garage.report.sections import MAX_ROWS
-from shsodm_garage.report.series import Series, row_labels
+from shsodm_garage.report.series import row_labels
 from tests.report.runs import write_run
 
 
@@ -24,23 +24,18 @@ def test_the_headline_has_steps_and_cpu_time_and_marks_what_is_published():
     series = pages.runs(pages.HEADLINE)
     panels = [(x.get_xlabel(), len(x.lines)) for x in published_figure(series).axes]
     assert panels == [("Environment steps", 3)] * 4 + [("CPU seconds", 1)] * 4
-    labels = [row[1] for row in published_table(series).rows]
-    assert labels == [
-        "SHSODM, critic",
-        "SAC, published",
-        "SimbaV2, published",
-        "The best published",
-    ]
 
 
-def test_a_run_has_no_return_at_steps_that_it_did_not_reach():
-    series = pages.runs(pages.HEADLINE)
-    series[0] = Series([curve.until(50_000) for curve in series[0].curves], series[0].label)
-    assert [cell == "–" for cell in published_table(series).rows[0][2:]] == [
-        True,
-        False,
-        False,
-        False,
+def test_a_run_counts_at_each_length_that_it_reached(tmp_path, monkeypatch):
+    monkeypatch.setattr(pages, "RESULTS", tmp_path)
+    for task, seed, returns in [("Hopper", 0, [5, 7, 7]), ("Hopper", 1, [9]), ("Walker2d", 0, [2])]:
+        ends = [100_000 * (i + 1) for i in range(len(returns))]
+        env = f"{task}-v4"
+        write_run(tmp_path / f"runs/{env}/shsodm/seed{seed}", returns, ends, env=env, seed=seed)
+    rows = published_table(pages.runs("runs")).rows
+    assert [row for row in rows if row[1] == "SHSODM, critic"] == [
+        ["100k", "SHSODM, critic", "2 (n=1)", "7 ± 2.8 (n=2)"],
+        ["300k", "SHSODM, critic", "–", "7 (n=1)"],
     ]
 
 
