@@ -184,6 +184,9 @@ class CriticAlgorithm(Algorithm):
         """On a copy, so that a fault in any round leaves the policy untouched."""
         estimator = self._estimator
         estimator.add(episodes)
+        if self._ramp_steps and not estimator.rewards.largest:
+            # Every action has earned the same, so a step would follow the critics' errors alone.
+            self._hold = max(self._hold, estimator.steps + 1)
         seed_from_cpu(self.device)
         policy = copy_of(self.policy).to(self.device)
         if estimator.steps >= self._hold or not self._ramp_steps:

@@ -73,3 +73,26 @@ def test_a_trained_policys_steps_grow_from_nothing_after_the_hold(tmp_path):
     shsodm_garage.train(Target, out=tmp_path / "b", steps=1400, init_from=source, **small)
     shares = [float(row["Critic/Trust"]) ** 0.5 for row in results(tmp_path / "b")]
     assert shares == pytest.approx([np.nan, np.nan, 0.25, 0.5, 0.75, 1, 1], nan_ok=True)
+
+
+class PaidLate(Paid):
+    """The action counts from a copy's ninth episode."""
+
+    def __init__(self, pay):
+        super().__init__(lambda action: pay + action * (self.episodes > 8))
+        self.episodes = 0
+
+    def reset(self, *, seed=None, options=None):
+        self.episodes += 1
+        return super().reset(seed=seed)
+
+
+@pytest.mark.parametrize("pay", [0, 0.1, -7.3])
+def test_a_trained_policy_is_held_until_a_reward_differs(tmp_path, pay):
+    small = {"horizon": 20, "batch_size": 200, "n_envs": 5}
+    source = shsodm_garage.train(lambda: Paid(abs), out=tmp_path / "a", steps=1, **small)
+    small |= SMALL_CRITIC | {"preset": "critic", "warmup_steps": 200, "schedule_steps": 10**12}
+    small |= {"steps": 1400, "init_from": source}
+    shsodm_garage.train(lambda: PaidLate(pay), out=tmp_path / "b", **small)
+    shares = [float(row["Critic/Trust"]) ** 0.5 for row in results(tmp_path / "b")]
+    assert shares == pytest.approx([*[np.nan] * 4, 0.5, 1, 1], abs=0.01, nan_ok=True)

@@ -25,6 +25,7 @@ class RewardScaler:
         steps: How many rewards it has seen.
         has_terminated: Whether any episode has ended by the task's own rule.
         centre: c.
+        largest: The greatest size of G, which is 0 until the centred rewards have varied.
         running: G in each episode of the latest batch, by the episode's number.
     """
 
@@ -61,7 +62,8 @@ class RewardScaler:
         rewards = rewards.astype(np.float64)
         self.has_terminated |= bool(terminated.any())
         if self.steps < CENTRING_STEPS:
-            mean = (self.steps * self.centre + rewards.sum()) / (self.steps + len(rewards))
+            origin = self.centre if self.steps else rewards[0]  # A constant then leaves exactly 0.
+            mean = origin + (rewards - origin).sum() / (self.steps + len(rewards))
             self.centre = 0.0 if self.has_terminated else float(mean)
         self.steps += len(rewards)
         centred = rewards - self.centre * (1 + terminated * discount / (1 - discount))
