@@ -40,7 +40,7 @@ def test_published_runs_have_the_settings_that_ship(name):
         ran = RunFolder(series.first.path).read_config()
         control = {"hessian": "zero"} if series.first.is_control else {}
         task = SUITE if "dm_control" in ran.env else {}
-        shipped = resolve(env=ran.env, algo=ran.algo, preset=preset, **control, **task)
+        shipped = resolve(env=ran.env, algo=ran.algo, preset=preset, seed=ran.seed, **control, **task)
         # The results page says that `tuned` ran with the MLP baseline's former fit.
         former = MLP_FIT_KEYS if preset == "tuned" else ()
         assert set(ran.changed_from(shipped.learning_settings())) <= set(former)
