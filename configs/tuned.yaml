@@ -31,7 +31,7 @@ ppo: {learning_rate: 3e-4, minibatch_size: 256}
 
 tasks:
   Humanoid-v4:
-    all: {batch_size: 8000, discount: 0.99}
+    all: {batch_size: 8000, critic_epochs: 3, discount: 0.99}
     second-order: {radius: 0.06, fisher_damping: 0.3}
     vr-shsodm: *short
     vr-scrn: *short

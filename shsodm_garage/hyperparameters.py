@@ -78,8 +78,8 @@ class BaselineSettings(Settings):
     baseline: Annotated[Literal["linear", "mlp"], Lower] = "linear"
     baseline_ridge: Positive = 1e-5
     critic_activation: Annotated[Literal["tanh", "relu"], Lower] = "tanh"
-    critic_learning_rate: Positive = 1e-2
-    critic_epochs: Count = 2
+    critic_learning_rate: Positive = 1e-3
+    critic_epochs: Count = 10
     critic_minibatch_size: Count = 256
 
 

@@ -7,7 +7,7 @@ import pytest
 
 from benchmarks.publish.pages import PAGES, refreshed, runs
 from shsodm_garage.cli import main
-from shsodm_garage.settings.config import KEYS, MLP_FIT_KEYS
+from shsodm_garage.settings.config import KEYS
 from shsodm_garage.settings.resolve import resolve
 from shsodm_garage.store.folder import RunFolder
 from tests.helpers import ROOT, results, start
@@ -40,10 +40,10 @@ def test_published_runs_have_the_settings_that_ship(name):
         ran = RunFolder(series.first.path).read_config()
         control = {"hessian": "zero"} if series.first.is_control else {}
         task = SUITE if "dm_control" in ran.env else {}
-        shipped = resolve(env=ran.env, algo=ran.algo, preset=preset, seed=ran.seed, **control, **task)
-        # The results page says that `tuned` ran with the MLP baseline's former fit.
-        former = MLP_FIT_KEYS if preset == "tuned" else ()
-        assert set(ran.changed_from(shipped.learning_settings())) <= set(former)
+        shipped = resolve(
+            env=ran.env, algo=ran.algo, preset=preset, seed=ran.seed, **control, **task
+        )
+        assert ran.learning_settings() == shipped.learning_settings()
 
 
 RESTORE = """

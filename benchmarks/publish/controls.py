@@ -9,7 +9,6 @@ from shsodm_garage.report.formats import Table
 from shsodm_garage.report.series import Series, row_labels, shown_measure, tasks
 from shsodm_garage.report.statistics import bootstrap, first_crossing, mean
 from shsodm_garage.report.tables import MISSING, interval_text
-from shsodm_garage.settings.config import MLP_FIT_KEYS
 from shsodm_garage.settings.resolve import resolve
 
 BINS = 20
@@ -76,12 +75,11 @@ def _caption(steps: int, series: list[Series]) -> str:
 
 def _find(everything: list[Series], env: str, changes: Settings) -> Series:
     wanted = resolve(None, env=env, preset="tuned", **changes).learning_settings()
-    free = {key: wanted[key] for key in ("seed", *MLP_FIT_KEYS)}  # The runs are of an earlier fit.
     curves = {
         curve.seed: curve.until(STEPS)
         for series in everything
         for curve in series.curves
-        if curve.covers(STEPS) and curve.options | free == wanted
+        if curve.covers(STEPS) and curve.options | {"seed": wanted["seed"]} == wanted
     }
     if not curves:
         raise ValueError(f"no run has these settings: {wanted}")

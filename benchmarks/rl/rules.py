@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from shsodm_garage.estimators import Model
-from shsodm_garage.networks.soap import Soap
+from shsodm_garage.networks.optimisers import Soap
 from shsodm_garage.updates.contract import Row
 from shsodm_garage.updates.kfac import blocks_of
 from shsodm_garage.updates.metrics import Metric

@@ -1,1 +1,1 @@
-"""The value network and its optimiser, for the critic and the MLP baseline."""
+"""The value network and its optimisers, for the critic and the MLP baseline."""

@@ -18,7 +18,6 @@ LOGISTICS = ("steps", "workers", "device", "snapshot_seconds", "eval_every", "ev
 TASK_KEYS = ("env", "env_kwargs", "wrappers", "horizon")
 # These describe a policy's parts, so a run that starts from a saved policy takes them from it.
 POLICY_KEYS = ("policy", "hidden_sizes", "normalise_observations")
-MLP_FIT_KEYS = ("critic_learning_rate", "critic_epochs", "critic_minibatch_size")
 MAX_EPISODES = 10**6  # In one evaluation.
 FACTORY = " (factory)"  # Ends the `env` of a task that was given in Python. No id has a space.
 
@@ -102,25 +101,16 @@ class BaseConfig(Settings):
 
     def learning_settings(self) -> dict[str, Any]:
         """The values that two runs must share to be the same run, one longer than the other."""
-        return self.model_dump(mode="json", exclude={*LOGISTICS, "preset"}) | self._unused()
+        return self.model_dump(mode="json", exclude={*LOGISTICS, "preset"})
 
     def changed_from(self, settings: Mapping[str, object]) -> list[str]:
         """The keys at which this config departs from another's `learning_settings`."""
         ours = self.learning_settings()
-        theirs = {**settings, **self._unused()}
-        return [key for key, value in theirs.items() if ours.get(key) != value]
-
-    def _unused(self) -> dict[str, object]:
-        """The defaults of settings that have no effect on this run, and so tell no runs apart."""
-        return {}
+        return [key for key, value in settings.items() if ours.get(key) != value]
 
 
 class TrajectoryConfig(hyper.BaselineSettings, BaseConfig):
     """With the trajectory estimator, a run also builds a baseline."""
-
-    def _unused(self) -> dict[str, object]:
-        defaults = hyper.BaselineSettings().model_dump(include=set(MLP_FIT_KEYS))
-        return defaults if self.baseline == "linear" else {}
 
 
 class SecondOrderConfig(hyper.SecondOrderSettings, TrajectoryConfig):

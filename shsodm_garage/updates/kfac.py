@@ -16,7 +16,7 @@ from torch import Tensor, nn
 from torch.distributions import TransformedDistribution
 
 from shsodm_garage.estimators import Model
-from shsodm_garage.networks.soap import LARGEST_SIDE
+from shsodm_garage.networks.optimisers import LARGEST_SIDE
 from shsodm_garage.optim.kernels import twice_differentiable
 from shsodm_garage.updates.metrics import Metric, fisher
 

@@ -44,7 +44,7 @@ def test_critic_fits_returns_of_any_scale(activation):
     path = {"observations": observations, "returns": 1e4 + 50 * abs(observations[:, 0] - 100)}
     critic = MLPBaseline(mdp.SPEC, activation=activation)
     assert not critic.predict(path).any()
-    for _ in range(6):
+    for _ in range(4):
         critic.fit([path])
     assert np.abs(critic.predict(path) - path["returns"]).mean() < 0.15 * path["returns"].std()
 

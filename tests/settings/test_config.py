@@ -158,11 +158,3 @@ def test_the_linear_baseline_is_ridge_regression():
     features = algo._baseline._features(path)
     residual = path["returns"] - algo._baseline.predict(path)
     np.testing.assert_allclose(features.T @ residual, 50 * algo._baseline.get_param_values())
-
-
-@pytest.mark.parametrize(("baseline", "changed"), [("linear", []), ("mlp", ["critic_epochs"])])
-def test_the_mlp_baselines_settings_tell_only_its_own_runs_apart(baseline, changed):
-    ours = resolve(env="Hopper-v4", baseline=baseline)
-    theirs = resolve(env="Hopper-v4", baseline=baseline, critic_epochs=10)
-    assert ours.changed_from(theirs.model_dump(mode="json", include={"critic_epochs"})) == changed
-    assert (ours.learning_settings() == theirs.learning_settings()) == (not changed)

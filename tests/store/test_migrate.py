@@ -103,10 +103,7 @@ def test_a_stored_mlp_baseline_gives_the_same_values_and_takes_adams_next_step()
     adam = torch.optim.Adam(module.parameters())
     module.load_state_dict(stored["network"])
     adam.load_state_dict(copy.deepcopy(stored["optimizer"]))
-    adam.param_groups[0] |= {"betas": (0.9, 0.99), "eps": 1e-12}
-    for state in adam.state.values():  # The same estimate of g², under the new bias correction.
-        state["exp_avg_sq"] *= (1 - 0.99 ** state["step"]) / (1 - 0.999 ** state["step"])
-    baseline = shsodm_garage.MLPBaseline(spec, [4], 1e-3, epochs=1, activation="relu")
+    baseline = shsodm_garage.MLPBaseline(spec, [4], epochs=1, activation="relu")
     baseline.set_param_values(snapshots.flat_baseline(stored))
     seen = torch.randn(30, 3, generator=torch.Generator().manual_seed(0))
     goals = (seen[:, 0] - seen[:, 0].mean()) / seen[:, 0].std(correction=0)  # PopArt has no work.

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from shsodm_garage.estimators.critic.constants import ATOMS, SUPPORT, TARGET_RATE
 from shsodm_garage.networks.network import Network, fastest_dtype, shapes_of
-from shsodm_garage.networks.soap import Soap
+from shsodm_garage.networks.optimisers import Soap
 
 CHUNK = 1024  # Rows in one pass, so that its layers stay in the processor's cache.
 

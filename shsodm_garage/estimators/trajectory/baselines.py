@@ -12,7 +12,7 @@ from torch import Tensor
 from shsodm_garage.checks import check_choice, check_count, check_positive
 from shsodm_garage.hyperparameters import BaselineSettings
 from shsodm_garage.networks.network import Network, matrices
-from shsodm_garage.networks.soap import Soap
+from shsodm_garage.networks.optimisers import Adam
 from shsodm_garage.optim import read
 from shsodm_garage.policies.mlp import mlp
 from shsodm_garage.policies.normaliser import ObservationNormaliser
@@ -24,7 +24,7 @@ MOST_GROWTH = 2
 
 
 class MLPBaseline(Baseline):
-    """An MLP on normalised observations, fitted by SOAP to standardised returns."""
+    """An MLP on normalised observations, fitted by Adam to standardised returns."""
 
     def __init__(
         self,
@@ -43,7 +43,7 @@ class MLPBaseline(Baseline):
         sizes = int(env_spec.observation_space.flat_dim), *hidden_sizes, 1
         self._normaliser = ObservationNormaliser(sizes[0]).float()
         self._network = Network(sizes, activation, weights, torch.float32)
-        self._soap = Soap(weights, self._network.shapes, torch.float32)
+        self._adam = Adam(weights)
         self._learning_rate = learning_rate
         self._epochs = epochs
         self._minibatch_size = minibatch_size
@@ -74,14 +74,14 @@ class MLPBaseline(Baseline):
             for rows, goals in zip(*minibatches, strict=True):
                 forward = network(rows)
                 gradient = forward.weight_gradient((forward.outputs - goals).mul_(2 / len(rows)))
-                network.weights.sub_(self._soap.direction(gradient), alpha=self._learning_rate)
+                network.weights.sub_(self._adam.direction(gradient), alpha=self._learning_rate)
                 network.refresh()
 
     def _pop_art(self, returns: Tensor) -> Tensor:
         """PopArt (van Hasselt et al., 2016): standardise anew, and keep the network's values."""
         mean = float(returns.mean())
         std = max(float(returns.std(correction=0)), 1e-2 * abs(mean), 1e-6)
-        if self._soap.steps:
+        if self._adam.steps:
             last = matrices(self._network.weights, self._network.shapes)[-1]
             unit = max(std, self._std / MOST_GROWTH)
             last *= self._std / unit
@@ -95,7 +95,7 @@ class MLPBaseline(Baseline):
         return {
             "normaliser": self._normaliser.state_dict(),
             "weights": self._network.weights,
-            "soap": self._soap.state_dict(),
+            "adam": self._adam.state_dict(),
             "mean": self._mean,
             "std": self._std,
         }
@@ -104,7 +104,7 @@ class MLPBaseline(Baseline):
         self._normaliser.load_state_dict(values["normaliser"])
         self._network.weights.copy_(values["weights"])
         self._network.refresh()
-        self._soap.load_state_dict(values["soap"])
+        self._adam.load_state_dict(values["adam"])
         self._mean = values["mean"]
         self._std = values["std"]
 

@@ -12,8 +12,6 @@ from shsodm_garage.envs import BoxActions, GymnasiumEnv
 from shsodm_garage.envs.contract import single_spaces
 from shsodm_garage.estimators.critic import constants
 from shsodm_garage.estimators.critic.rewards import RewardScaler
-from shsodm_garage.networks.soap import BETA_2, Soap
-from shsodm_garage.optim import read
 from shsodm_garage.settings.config import BaseConfig
 from shsodm_garage.store.migrate import configs
 
@@ -96,27 +94,25 @@ def _whole_episodes(
 
 
 def flat_baseline(old: State) -> State:
-    """The MLP baseline was a torch module with torch's Adam, which is SOAP before it rotates."""
+    """The MLP baseline was a torch module, with torch's Adam."""
     network = old["network"]
-    layers = _layers([value for key, value in network.items() if not key.startswith("0.")])
-    weights = read(layers)
-    soap = Soap(weights, [(len(x), x.shape[1]) for x in layers], weights.dtype)
-    if adam := list(old["optimizer"]["state"].values()):
-        soap.steps = int(adam[0]["step"])
-        for moment, key in zip(soap.moments, ("exp_avg", "exp_avg_sq"), strict=True):
-            moment.copy_(read(_layers([x[key] for x in adam])))
-        soap.moments[1] *= (1 - BETA_2**soap.steps) / (1 - 0.999**soap.steps)  # Bias corrections.
+    adam = list(old["optimizer"]["state"].values())
+    weights = _flat([value for key, value in network.items() if not key.startswith("0.")])
+    moments = torch.zeros(2, len(weights))
+    if adam:
+        moments = torch.stack([_flat([x[key] for x in adam]) for key in ("exp_avg", "exp_avg_sq")])
     return {
         "normaliser": {key[2:]: value for key, value in network.items() if key.startswith("0.")},
         "weights": weights,
-        "soap": soap.state_dict(),
+        "adam": {"steps": int(adam[0]["step"]) if adam else 0, "moments": moments},
         "mean": old["mean"],
         "std": old["std"],
     }
 
 
-def _layers(parts: list[torch.Tensor]) -> list[torch.Tensor]:
-    return list(map(torch.column_stack, zip(parts[::2], parts[1::2], strict=True)))
+def _flat(parts: list[torch.Tensor]) -> torch.Tensor:
+    layers = zip(parts[::2], parts[1::2], strict=True)
+    return torch.cat([torch.column_stack(layer).flatten() for layer in layers])
 
 
 def _spaces_of_weights(policy: State) -> State:

@@ -3,7 +3,7 @@ import copy
 import pytest
 import torch
 
-from shsodm_garage.networks import soap
+from shsodm_garage.networks import optimisers as soap
 
 RATE = 0.01
 START = torch.linspace(-1, 1, 15, dtype=torch.float64)
@@ -24,13 +24,13 @@ def gradients(count, size=15):
     return torch.randn(count, size, dtype=torch.float64, generator=generator)
 
 
-def test_without_rotations_it_is_torchs_adam(monkeypatch):
-    monkeypatch.setattr(soap, "LARGEST_SIDE", 0)
+def test_adam_is_torchs():
     theirs = START.clone()
-    adam = torch.optim.Adam([theirs], RATE, betas=(0.9, 0.99), eps=1e-12)
-    for theirs.grad in 1e-11 * gradients(30):  # Small, so that ε counts.
+    adam = torch.optim.Adam([theirs], RATE)
+    for theirs.grad in 1e-7 * gradients(30):  # Small, so that ε counts.
         adam.step()
-    torch.testing.assert_close(follow(*started(), 1e-11 * gradients(30)), theirs)
+    ours = follow(START.clone(), soap.Adam(START), 1e-7 * gradients(30))
+    torch.testing.assert_close(ours, theirs)
 
 
 @pytest.mark.parametrize("largest_side", [3, 5])
