@@ -22,7 +22,7 @@ import shsodm_garage
 from benchmarks.publish.published import RETURNS
 from benchmarks.record import RECORDS
 from shsodm_garage.report.data.curve import grouped
-from shsodm_garage.report.formats import Table
+from shsodm_garage.report.formats import Table, to_markdown
 from shsodm_garage.runs import machine
 from shsodm_garage.store.outputs import csv_lines
 
@@ -125,7 +125,8 @@ def race(task: str, method: str, seed: int) -> Outcome:
         return seconds < LIMIT and bool(np.isinf(reached).any())
 
     METHODS[method](task, seed, judge)
-    return Outcome(task, method, seed, reached[0], reached[1], str(machine.describe()["cpu"]))
+    half, nine_tenths = reached.tolist()
+    return Outcome(task, method, seed, half, nine_tenths, str(machine.describe()["cpu"]))
 
 
 def race_table(file: Path) -> Table:
@@ -166,4 +167,4 @@ if __name__ == "__main__":
     outcome = race(arguments.task, arguments.method, arguments.seed)
     with arguments.file.open("ab") as file:
         file.write(csv_lines([outcome] if file.tell() else [Outcome._fields, outcome]))
-    print(outcome)
+    print(to_markdown(race_table(arguments.file)))
