@@ -28,7 +28,7 @@ def test_a_table_can_cut_its_runs_short():
 SUITE = {"horizon": 500, "wrappers": [{"RepeatAction": {"num_repeats": 2}}]}
 
 
-@pytest.mark.parametrize("name", ["paper", "tuned", "tuned/other", "critic"])
+@pytest.mark.parametrize("name", ["paper", "tuned", "tuned/other", "critic", "critic/other"])
 def test_published_runs_have_the_settings_that_ship(name):
     preset = name.partition("/")[0]
     for folder in {curve.path.parent for series in runs(name) for curve in series.curves}:

@@ -6,12 +6,12 @@ estimator: critic
 preset: critic
 purpose: returns
 seed: 0
-steps: 100000
+steps: 1000000
 batch_size: 4000
 horizon: null
 n_envs: 4
 workers: 1
-device: cpu
+device: auto
 snapshot_seconds: 30.0
 eval_every: 10000
 eval_episodes: 5

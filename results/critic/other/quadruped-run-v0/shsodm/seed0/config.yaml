@@ -1,17 +1,18 @@
-env: Walker2d-v4
+env: shimmy:dm_control/quadruped-run-v0
 env_kwargs: {}
-wrappers: []
+wrappers:
+- RepeatAction: {num_repeats: 2}
 algo: shsodm
 estimator: critic
 preset: critic
 purpose: returns
-seed: 100
-steps: 300000
+seed: 0
+steps: 150000
 batch_size: 4000
-horizon: null
+horizon: 500
 n_envs: 4
 workers: 1
-device: cpu
+device: auto
 snapshot_seconds: 30.0
 eval_every: 10000
 eval_episodes: 5
