@@ -7,6 +7,7 @@ import pytest
 
 from benchmarks.publish.pages import PAGES, refreshed, runs
 from shsodm_garage.cli import main
+from shsodm_garage.report.data.curve import grouped
 from shsodm_garage.settings.config import KEYS
 from shsodm_garage.settings.resolve import resolve
 from shsodm_garage.store.folder import RunFolder
@@ -31,9 +32,9 @@ SUITE = {"horizon": 500, "wrappers": [{"RepeatAction": {"num_repeats": 2}}]}
 @pytest.mark.parametrize("name", ["paper", "tuned", "tuned/other", "critic", "critic/other"])
 def test_published_runs_have_the_settings_that_ship(name):
     preset = name.partition("/")[0]
-    for folder in {curve.path.parent for series in runs(name) for curve in series.curves}:
-        seeds = {path.name for path in folder.iterdir()}
-        assert seeds == {f"seed{seed}" for seed in range(len(seeds))}
+    curves = [curve for series in runs(name) for curve in series.curves]
+    for method in grouped(curves, lambda curve: curve.path.parent).values():  # Of any length.
+        assert sorted(curve.seed for curve in method) == list(range(len(method)))
     for series in runs(name):
         if series.first.options.get("hessian") == "trajectory":
             continue  # The method as printed has settings of its own.

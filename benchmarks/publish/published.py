@@ -8,7 +8,7 @@ from shsodm_garage.report.data.curve import Axis, Curve, grouped
 from shsodm_garage.report.formats import Table
 from shsodm_garage.report.labels import steps_text
 from shsodm_garage.report.pooling import until
-from shsodm_garage.report.series import Series, tasks
+from shsodm_garage.report.series import Series
 from shsodm_garage.report.tables import AXES, MISSING, spread_text
 
 OURS = "SHSODM, critic"
@@ -75,7 +75,7 @@ def suite_table(series: list[Series]) -> Table:
 
 def published_table(series: list[Series]) -> Table:
     """A run counts in the row of every length that it reached."""
-    runs = {task: [c for s in series if s.task == task for c in s.curves] for task in tasks(series)}
+    runs = grouped((curve for s in series for curve in s.curves), lambda curve: curve.task)
     rows = []
     reached = max(s.end for s in series)
     for place, steps in enumerate(x for x in STEPS if x <= reached):

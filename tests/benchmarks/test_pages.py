@@ -24,6 +24,8 @@ def test_the_headline_has_steps_and_cpu_time_and_marks_what_is_published():
     series = pages.runs(pages.HEADLINE)
     panels = [(x.get_xlabel(), len(x.lines)) for x in published_figure(series).axes]
     assert panels == [("Environment steps", 3)] * 4 + [("CPU seconds", 1)] * 4
+    labels = ["SHSODM, critic", "SAC, published", "SimbaV2, published", "The best published"]
+    assert [row[1] for row in published_table(series).rows] == labels * 3
 
 
 def test_a_run_counts_at_each_length_that_it_reached(tmp_path, monkeypatch):
